@@ -1,0 +1,25 @@
+"""Directional wavelet-packet restoration of seismic and hyperspectral stacks of any size.
+
+The names in ``__all__`` are the public interface. Everything in the submodules may change.
+"""
+
+import importlib
+import os
+import sys
+from typing import TYPE_CHECKING
+
+from qwpipe._version import __version__
+from qwpipe.errors import QwpipeError
+
+# The command imports what it needs when it needs it, so that `qwpipe --help` does not wait for NumPy.
+if TYPE_CHECKING or os.path.splitext(os.path.basename(sys.argv[0] if sys.argv else ""))[0] != "qwpipe":
+    from qwpipe._public import *  # noqa: F403
+else:
+
+    def __getattr__(name: str) -> object:
+        if name not in __all__:
+            raise AttributeError(f"module 'qwpipe' has no attribute {name!r}")
+        return getattr(importlib.import_module("qwpipe._public"), name)
+
+
+__all__ = ["QWP", "QwpipeError", "__version__", "forward", "inverse", "read", "run", "threshold", "write"]  # noqa: F405

@@ -1,0 +1,25 @@
+"""How every hot loop is compiled."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numba
+
+# Contraction and the reciprocal forms vectorise; NaN and infinity keep their meaning.
+_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"contract", "nsz"}}
+
+
+def kernel(function: Callable[..., Any]) -> Any:
+    """Compile on first use, release the GIL, and cache the machine code on disk.
+
+    Never ``parallel=True``: the tiles are the parallelism, and Numba's own pool aborts under dask's threads.
+    """
+    try:
+        return numba.njit(cache=True, **_OPTIONS)(function)
+    except RuntimeError:  # neither the package folder nor the user's cache folder is writable
+        return numba.njit(**_OPTIONS)(function)
+
+
+def inlined(function: Callable[..., Any]) -> Any:
+    """Compile a small helper into the kernels that call it."""
+    return numba.njit(inline="always", **_OPTIONS)(function)

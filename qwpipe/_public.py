@@ -1,0 +1,10 @@
+"""Where each public name comes from."""
+
+from qwpipe import accessor as _accessor  # noqa: F401  registers .qwp
+from qwpipe.api.files import read as read
+from qwpipe.api.files import write as write
+from qwpipe.api.thresholding import threshold as threshold
+from qwpipe.api.transforming import forward as forward
+from qwpipe.api.transforming import inverse as inverse
+from qwpipe.pipeline.runner import run as run
+from qwpipe.transforms.qwp import QWP as QWP

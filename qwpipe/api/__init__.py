@@ -1,0 +1,1 @@
+"""The labelled, lazy operations. They join transforms, restoration, tiles and files."""

@@ -1,0 +1,153 @@
+"""Reading and writing."""
+
+import os
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from qwpipe.api.coefficients import Coefficients
+from qwpipe.api.samples import Samples
+from qwpipe.api.selecting import select_part
+from qwpipe.errors import QwpipeError
+from qwpipe.execution.executors import choose_executor
+from qwpipe.execution.job import Job
+from qwpipe.execution.progress import Progress
+from qwpipe.execution.targets import Save
+from qwpipe.execution.workspace import SUFFIX
+from qwpipe.io.formats import choose_format
+from qwpipe.io.locations import Location, storage_errors
+
+Path = str | os.PathLike[str]
+
+
+def read(
+    path: Path,
+    *,
+    format: str | None = None,
+    dims: Sequence[str] | None = None,
+    select: Mapping[str, Any] | None = None,
+    storage_options: Mapping[str, Any] | None = None,
+    **options: Any,
+) -> Any:
+    """Open a file or a store lazily: a DataArray, or for a coefficient store a DataTree.
+
+    Missing traces and no-data cells are NaN.
+
+    Parameters
+    ----------
+    path : str or path
+        A local file, or a Zarr store, which may also be at an fsspec URL.
+    format : str, optional
+        Needed only where the name does not show it.
+    dims : sequence of str, optional
+        Names for the dimensions, in place of the file's.
+    select : dict, optional
+        The part to use, by dimension: ``[first, last]`` or ``[first, last, every]`` in coordinate values,
+        both ends included, or one value, which drops the dimension. A dimension without coordinates counts
+        from 0. Nothing else is ever read.
+    storage_options : dict, optional
+        Passed to fsspec. They are never stored or logged.
+    **options
+        The format's own, such as ``variable`` or ``keys``; see docs/formats.md.
+    """
+    at = Location.of(path, storage_options)
+    with storage_errors(f"cannot read {at}", [at]):
+        if not at.exists():
+            if (at + SUFFIX).exists():
+                raise QwpipeError(f"{at} is unfinished: repeat the command that was writing it, and it resumes")
+            raise QwpipeError(
+                f"{at} does not exist; check the path"
+                + (f", which is relative to {os.getcwd()}" if at.is_local and not os.path.isabs(str(at)) else "")
+            )
+        chosen = choose_format(at, format, writing=False)
+        data = chosen.call(chosen.load(chosen.reader), at, options=options)
+    return arrange(data, dims, select)
+
+
+def arrange(data: Any, dims: Sequence[str] | None, select: Mapping[str, Any] | None) -> Any:
+    """Rename the dimensions of what was read, and cut out a part."""
+    if isinstance(data, xr.DataTree):
+        Coefficients.of(data, "read")
+        if dims is not None or select:
+            raise QwpipeError("dims and select apply to samples, not to a coefficient store; remove them")
+        return data
+    if dims is not None:
+        if isinstance(dims, str) or len(dims) != data.ndim or len(set(dims)) < len(dims):
+            raise QwpipeError(f"dims is {dims!r}; give {data.ndim} different names, for the lengths {data.shape}")
+        if taken := set(dims) & (set(data.coords) - set(data.dims)):
+            raise QwpipeError(f"{taken.pop()!r} already names a coordinate; give the dimension another name")
+        data = data.rename({old: new for old, new in zip(data.dims, dims, strict=True) if old != new})
+    return select_part(data, select) if select else data
+
+
+def write(
+    data: Any,
+    path: Path,
+    *,
+    overwrite: bool = False,
+    format: str | None = None,
+    workers: int | None = None,
+    memory: str | float | None = None,
+    scheduler: str | None = None,
+    storage_options: Mapping[str, Any] | None = None,
+    **options: Any,
+) -> None:
+    """Compute an array or a coefficient tree into a file or a store, a few tiles at a time.
+
+    The output appears under its name only when it is whole. If the call is interrupted, repeating it does
+    only what is left.
+
+    Parameters
+    ----------
+    data : DataArray, DataTree or array_like
+    path : str or path
+        The suffix chooses the format. A Zarr store may be at an fsspec URL.
+    overwrite : bool
+        Replace an earlier output, once the new one is whole.
+    format : str, optional
+        Needed only where the name does not show it.
+    workers : int, optional
+        The most tiles to work on at once; by default one for each core.
+    memory : str, optional
+        The limit for the whole run, such as ``"2GB"``; on a cluster, for each worker.
+    scheduler : str, optional
+        ``"threads"``, ``"processes"`` or ``"tcp://host:8786"``. By default your dask Client if you have
+        one, and otherwise threads.
+    storage_options : dict, optional
+        Passed to fsspec. They are never stored or logged.
+    **options
+        The format's own; see docs/formats.md.
+
+    Examples
+    --------
+    >>> import tempfile, numpy as np, qwpipe
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     qwpipe.write(qwpipe.forward(np.ones((40, 50))), f"{folder}/coeffs.zarr")
+    ...     qwpipe.inverse(qwpipe.read(f"{folder}/coeffs.zarr")).shape
+    (40, 50)
+    """
+    job = Job(choose_executor(workers, memory, scheduler), overwrite=overwrite)
+    job.add(prepare_save(data, path, format, storage_options, options))
+    job.run(Progress())
+
+
+def prepare_save(
+    data: Any,
+    path: Path,
+    format: str | None,
+    storage_options: Mapping[str, Any] | None,
+    options: Mapping[str, Any],
+) -> Save:
+    if isinstance(data, str | os.PathLike):
+        raise QwpipeError("write takes the data first and the path second")
+    at = Location.of(path, storage_options)
+    chosen = choose_format(at, format, writing=True)
+    if isinstance(data, xr.DataTree):
+        frame = Coefficients.of(data, "write").frame
+        bands = {dim for level in frame.plan.levels.values() for dim in frame.band_dims(level)}
+        return Save(data, at, chosen, options, {"branch", *bands})
+    if np.iscomplexobj(data) and isinstance(data, xr.DataArray):  # a band, which no other step takes
+        return Save(data, at, chosen, options)
+    return Save(Samples.of(data, "write").array, at, chosen, options)

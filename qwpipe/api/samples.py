@@ -1,0 +1,165 @@
+"""Arrays of samples as the operations take and return them, and the options that they all share."""
+
+import json
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+
+from qwpipe import _buffers
+from qwpipe.errors import QwpipeError, check_choice, check_integer, suggest
+from qwpipe.io.sources import default_dims, lazy_of
+from qwpipe.io.zarr_store import plain_data
+from qwpipe.tiling.arrays import Lazy
+from qwpipe.tiling.graph import to_dask
+from qwpipe.tiling.grid import BOUNDARIES, Tiling, choose_tiling
+from qwpipe.transforms.base import MAX_AXES, working_dtype
+
+Dims = Sequence[Hashable] | str | int | None
+Sizes = int | Sequence[int] | Mapping[Any, int] | None
+
+HISTORY_KEY = "qwpipe_history"
+TEMPORAL = ("time", "depth", "twt", "channel")
+"""Names of the axis along a trace or a spectrum. Where there is none of these, it is the last axis."""
+
+
+@dataclass(frozen=True)
+class Samples:
+    """The argument of an operation: labelled, whatever it was, and with its samples as a lazy array."""
+
+    array: xr.DataArray
+    lazy: Lazy
+    kind: type
+    """What the user passed, and gets back."""
+
+    @classmethod
+    def of(cls, data: Any, step: str) -> "Samples":
+        if isinstance(data, xr.DataTree):
+            raise QwpipeError(f"{step} works on samples, but was given coefficients; put inverse before it")
+        if isinstance(data, xr.Dataset):
+            raise QwpipeError(f"{step} works on one array, but was given a Dataset; pick one of {list(data.data_vars)}")
+        kind = next((kind for kind in (xr.DataArray, da.Array) if isinstance(data, kind)), np.ndarray)
+        if isinstance(data, np.ma.MaskedArray):
+            data = np.ma.filled(data.astype(working_dtype(data.dtype)), np.nan)
+        if kind is not xr.DataArray:
+            data = data if kind is da.Array else np.asarray(data)
+            data = xr.DataArray(xr.Variable(default_dims(data.ndim), data))
+        if data.dtype.kind in "OSU":
+            raise QwpipeError(f"{step} takes an array of numbers; to work on a file, open it with qwpipe.read")
+        working_dtype(data.dtype)
+        if data.ndim == 0 or data.size == 0:
+            raise QwpipeError(f"{step} was given an array of shape {data.shape}, which has no samples to work on")
+        return cls(data, lazy_of(data.variable), kind)
+
+    @property
+    def dtype(self) -> np.dtype:
+        """The precision to compute in."""
+        return working_dtype(self.array.dtype)
+
+    @property
+    def temporal(self) -> int:
+        return temporal_axis(self.array.dims)
+
+    def axes(self, dims: Dims) -> tuple[int, ...]:
+        """The axes that `dims` names or numbers; by default the last three that are longer than one."""
+        names = self.array.dims
+        if dims is None:
+            return tuple(axis for axis, n in enumerate(self.array.shape) if n > 1)[-MAX_AXES:] or (len(names) - 1,)
+        axes = tuple(self.axis(dim) for dim in ([dims] if isinstance(dims, str | int) else dims))
+        if len(set(axes)) < len(axes) or not 1 <= len(axes) <= MAX_AXES:
+            raise QwpipeError(f"dims is {dims!r}; name one to {MAX_AXES} different dimensions of {list(names)}")
+        return axes
+
+    def axis(self, dim: Any) -> int:
+        names = self.array.dims
+        if dim in names:
+            return names.index(dim)
+        if isinstance(dim, int | np.integer) and -len(names) <= dim < len(names):
+            return int(dim) % len(names)
+        raise QwpipeError(f"the data has no dimension {dim!r}; {suggest(dim, names)}")
+
+    def temporal_last(self, dims: Dims) -> tuple[int, ...]:
+        """`axes`, with the temporal one at the end, where the restoration methods expect it."""
+        return tuple(sorted(self.axes(dims), key=lambda axis: axis == self.temporal))
+
+    def tiling(
+        self,
+        axes: Sequence[int],
+        period: Sequence[int],
+        tile: Sizes,
+        halo: Sizes,
+        boundary: str,
+        dims: Dims = None,
+        reach: Sequence[int] | None = None,
+    ) -> Tiling:
+        """Check the user's tiling options and complete them. Lists follow the order of `dims`."""
+        listed = [axis for axis in self.axes(dims) if axis in axes] if dims is not None else sorted(axes)
+        return choose_tiling(
+            self.array.shape,
+            axes,
+            period,
+            tile=self._sizes("tile", tile, listed, axes, 1),
+            halo=self._sizes("halo", halo, listed, axes, 0),
+            boundary=check_choice("boundary", boundary, BOUNDARIES),
+            reach=reach,
+        )
+
+    def _sizes(
+        self, name: str, sizes: Sizes, listed: Sequence[int], axes: Sequence[int], least: int
+    ) -> list[int | None]:
+        tiled = [self.array.dims[axis] for axis in listed]
+        given: dict[int, Any]
+        if isinstance(sizes, Mapping):
+            given = {self.axis(dim): size for dim, size in sizes.items()}
+            if set(given) - set(axes):
+                raise QwpipeError(f"{name} names {list(sizes)}, but only {tiled} are tiled; change dims or {name}")
+        elif isinstance(sizes, list | tuple | np.ndarray):
+            if len(sizes) != len(axes):
+                raise QwpipeError(f"{name} is {list(sizes)}; give one number, or one for each of {tiled}")
+            given = dict(zip(listed, sizes, strict=True))
+        else:
+            given = {} if sizes is None else dict.fromkeys(axes, sizes)
+        return [check_integer(name, given[axis], least, 2**31) if axis in given else None for axis in axes]
+
+    def result(self, values: Lazy, step: str, **settings: Any) -> Any:
+        """`values` as what the user passed: a lazy DataArray with the same labels, a dask array, or an ndarray."""
+        data = to_dask(values)
+        if self.kind is not xr.DataArray:
+            return data if self.kind is da.Array else data.compute()
+        attrs = with_step(self.array.attrs, step, **settings)
+        return xr.DataArray(
+            xr.Variable(self.array.dims, data), self.array.coords, name=self.array.name, attrs=attrs
+        ).rename(self.array.name)
+
+
+def temporal_axis(dims: Sequence[Hashable]) -> int:
+    return next((axis for axis, dim in enumerate(dims) if dim in TEMPORAL), len(dims) - 1)
+
+
+def working_stack(block: np.ndarray, tiling: Tiling, dtype: np.dtype) -> np.ndarray:
+    """A tile's window as a contiguous (batch, *extended) stack in working precision, which may be changed."""
+    stack = tiling.to_stack(block)
+    if stack.dtype == dtype and stack.flags.c_contiguous and stack.flags.writeable:
+        return stack
+    converted = _buffers.empty(stack.shape, dtype)
+    converted[...] = stack
+    return converted
+
+
+def describe_tiling(tiling: Tiling, names: Sequence[Hashable]) -> dict[str, Any]:
+    return {
+        "dims": [str(names[axis]) for axis in tiling.axes],
+        "tile": [tiling.core[axis] for axis in tiling.axes],
+        "halo": [tiling.halo[axis] for axis in tiling.axes],
+        "boundary": tiling.boundary,
+    }
+
+
+def with_step(attrs: Mapping[Any, Any], step: str, **settings: Any) -> dict[Any, Any]:
+    """`attrs` with one more step in their history. It is JSON text, which every format can hold."""
+    given = {key: value for key, value in settings.items() if value is not None}
+    history = [*json.loads(attrs.get(HISTORY_KEY, "[]")), plain_data({"step": step, **given})]
+    return {**attrs, HISTORY_KEY: json.dumps(history)}

@@ -1,0 +1,160 @@
+"""Thresholds on a coefficient tree."""
+
+import functools
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from qwpipe.api.coefficients import Coefficients, Frame, edit_branches, selection
+from qwpipe.api.noise import coefficient_noise, noise_axis
+from qwpipe.errors import QwpipeError, check_choice, check_number
+from qwpipe.restoration import shrinkage
+from qwpipe.restoration.noise import Noise
+from qwpipe.tiling.arrays import Index
+from qwpipe.tiling.stages import Arrays, Reduction
+from qwpipe.transforms.base import Key, locate
+
+
+@dataclass(frozen=True)
+class _Threshold:
+    frame: Frame
+    rule: str
+    chosen: dict[Key, np.ndarray]
+    """Which (branch, band...) of each level to threshold."""
+    value: float | None
+    sigmas: float | None
+    noise: Noise | None
+
+
+def threshold(
+    coefficients: xr.DataTree,
+    *,
+    rule: str = "soft",
+    value: float | None = None,
+    sigmas: float | None = None,
+    keep: float | None = None,
+    sigma: float | None = None,
+    levels: Any = None,
+    bands: Any = None,
+    branches: Any = None,
+) -> xr.DataTree:
+    """Shrink small coefficients to zero, lazily. Give one of `value`, `sigmas` and `keep`.
+
+    Parameters
+    ----------
+    coefficients : DataTree
+        From `forward` or `read`.
+    rule : {"soft", "hard", "garrote"}
+        Z becomes 0 where |Z| ≤ t. Elsewhere it is multiplied by 1 − t/|Z| (soft), by 1 (hard), or by
+        1 − t²/|Z|² (garrote).
+    value : float, optional
+        The threshold t itself.
+    sigmas : float, optional
+        t as a multiple of the RMS of the noise's coefficients in each band. For white noise of deviation σ
+        and qWP in d dimensions, that RMS is 2^(d/2) σ.
+    keep : float, optional
+        The fraction of coefficients, from 0 to 1, to leave above zero over the whole array.
+    sigma : float, optional
+        With `sigmas`: the deviation of white noise, in the samples' units. By default the noise is estimated
+        for each temporal band, and the estimate is recorded with what is written.
+    levels, bands, branches : list, optional
+        Threshold only these, as in ``levels=[3], bands=[(0, 1), (2, 5)], branches=["+"]``; `keep` then counts
+        only these. The others pass unchanged.
+
+    Examples
+    --------
+    >>> import numpy as np, qwpipe
+    >>> coeffs = qwpipe.forward(np.random.default_rng(0).normal(size=(64, 64)))
+    >>> sparse = qwpipe.threshold(coeffs, rule="hard", keep=0.1)
+    >>> round(float((sparse.qwp.sel(level=3) != 0).mean()), 2)
+    0.1
+    """
+    given = Coefficients.of(coefficients, "threshold")
+    frame, rule = given.frame, check_choice("rule", rule, shrinkage.RULES)
+    amounts = {name: v for name, v in (("value", value), ("sigmas", sigmas), ("keep", keep)) if v is not None}
+    if len(amounts) != 1:
+        raise QwpipeError(
+            f"threshold takes exactly one of value, sigmas and keep, but got {' and '.join(amounts) or 'none'}"
+        )
+    amounts = {name: check_number(name, v, 0, 1 if name == "keep" else np.inf) for name, v in amounts.items()}
+    if sigma is not None and sigmas is None:
+        raise QwpipeError("sigma is the noise level that sigmas multiplies; give sigmas too, or remove sigma")
+    noise = None if sigma is None else Noise((check_number("sigma", sigma),))
+    settings = _Threshold(
+        frame,
+        rule,
+        _choose(given, levels, bands, branches),
+        amounts.get("value"),
+        amounts.get("sigmas"),
+        noise,
+    )
+    inputs = given.inputs()
+    if keep is not None:
+        counting = given.stage("quantile", partial(_count_tile, settings), given.inputs(), {}, 4 * frame.part_bytes)
+        finish = partial(shrinkage.threshold_to_keep, amounts["keep"])
+        inputs["value"] = Reduction(counting, shrinkage.merge_histograms, finish, _describe)
+    elif sigmas is not None and noise is None:
+        inputs["noise"] = coefficient_noise(given)
+    work = frame.part_bytes * (frame.tiling.batch > 1)
+    stage = given.stage("threshold", partial(_threshold_tile, settings), inputs, frame.layouts, work)
+    return given.replaced(
+        stage, "threshold", rule=rule, **amounts, sigma=sigma, levels=levels, bands=bands, branches=branches
+    )
+
+
+def _choose(given: Coefficients, levels: Any, bands: Any, branches: Any) -> dict[Key, np.ndarray]:
+    def listed(items: Any) -> list[Any]:
+        if isinstance(items, list | tuple | range | np.ndarray) and not len(items):
+            raise QwpipeError("levels, bands and branches cannot be empty; leave one out to threshold them all")
+        return list(items) if isinstance(items, list | tuple | range | np.ndarray) else [items]
+
+    whole = levels is None or (isinstance(levels, tuple) and levels in given.levels)
+    keys = [given.key(level) for level in (listed(levels) if not whole else [levels] if levels else given.levels)]
+    chosen = {}
+    for key in keys:
+        level = given.frame.plan.levels[key]
+        origin = (0,) * len(level.bands)
+        rows = [
+            locate(level, branch, origin)[0] for branch in (level.branches if branches is None else listed(branches))
+        ]
+        wanted = np.full(level.bands, bands is None)
+        if bands is not None:
+            single = len(level.bands) > 1 and not isinstance(listed(bands)[0], list | tuple | np.ndarray)
+            for band in [bands] if single else listed(bands):
+                wanted[locate(level, level.branches[0], band)[1:]] = True
+        chosen[key] = np.zeros((len(level.branches), *level.bands), bool)
+        chosen[key][rows] = wanted
+    return chosen
+
+
+def _count_tile(settings: _Threshold, index: Index, inputs: dict[str, Any]) -> Arrays:
+    levels, histograms = settings.frame.unpack(inputs), []
+    for key, chosen in settings.chosen.items():
+        basis = selection(inputs, key)
+        for branch, bands in enumerate(chosen if basis is None else chosen & (basis != 0)):
+            own = levels[key][:, branch][settings.frame.own(key, index)]
+            histograms.append(shrinkage.histogram(np.abs(own)[:, bands]))
+    return functools.reduce(shrinkage.merge_histograms, histograms)
+
+
+def _threshold_tile(settings: _Threshold, index: Index, inputs: dict[str, Any]) -> Arrays:
+    frame = settings.frame
+    levels = frame.unpack(inputs)
+    for key, chosen in settings.chosen.items():
+        if settings.sigmas is None:
+            limit = inputs.get("value", settings.value)
+        else:
+            limit = settings.sigmas * (settings.noise or inputs["noise"]).deviation(frame.plan, key, noise_axis(frame))
+        edit_branches(levels[key], partial(_shrink_branch, settings.rule, chosen * limit))
+    return frame.pack(levels, index)
+
+
+def _shrink_branch(rule: str, limits: np.ndarray, branch: int, values: np.ndarray) -> None:
+    shrinkage.shrink(values, limits[branch], rule)
+
+
+def _describe(value: float) -> dict[str, Any]:
+    return {"quantity": "threshold", "value": value}

@@ -1,0 +1,158 @@
+"""The ``qwpipe`` command. Each subcommand builds a pipeline and hands it to the runner.
+
+The numerical libraries are imported inside the commands, so that ``--help`` answers at once.
+"""
+
+import json
+import logging
+import sys
+import warnings
+from typing import Annotated, Any
+
+import typer
+
+from qwpipe._version import __version__
+from qwpipe.errors import QwpipeError
+
+app = typer.Typer(
+    help="Directional wavelet-packet restoration of seismic and hyperspectral stacks of any size.",
+    no_args_is_help=True,
+    add_completion=False,
+    rich_markup_mode=None,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+)
+
+PipelineFile = Annotated[str, typer.Argument(metavar="PIPELINE", help="A YAML file.")]
+Out = Annotated[str, typer.Argument(metavar="OUT", help="The output; its suffix chooses the format.")]
+Overrides = Annotated[
+    list[str] | None,
+    typer.Option("--set", metavar="KEY.PATH=VALUE", help="Change a key of the pipeline. Repeatable."),
+]
+Workers = Annotated[int | None, typer.Option(metavar="N", help="Tiles to work on at once.  [default: the cores]")]
+Memory = Annotated[str | None, typer.Option(metavar="SIZE", help="The memory limit, such as 2GB.")]
+Scheduler = Annotated[str | None, typer.Option(metavar="S", help="threads, processes, or tcp://host:8786.")]
+Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace earlier outputs once the new ones are whole.")]
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        print(f"qwpipe {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, is_eager=True, help="Print the version.")
+    ] = False,
+) -> None:
+    pass
+
+
+@app.command()
+def run(
+    pipeline: PipelineFile,
+    overrides: Overrides = None,
+    workers: Workers = None,
+    memory: Memory = None,
+    scheduler: Scheduler = None,
+    overwrite: Overwrite = False,
+) -> None:
+    """Run a pipeline. Repeating an interrupted command resumes it.
+
+    \b
+    Example:
+      qwpipe run survey.yaml --set steps.threshold.sigmas=3 --memory 4GB
+    """
+    _execute(pipeline, overrides, overwrite, workers=workers, memory=memory, scheduler=scheduler)
+
+
+@app.command()
+def plan(
+    pipeline: PipelineFile,
+    overrides: Overrides = None,
+    workers: Workers = None,
+    memory: Memory = None,
+    scheduler: Scheduler = None,
+    overwrite: Overwrite = False,
+) -> None:
+    """Check a pipeline, and show its tiles, passes, memory and output sizes.
+
+    \b
+    Example:
+      qwpipe plan survey.yaml --memory 2GB
+    """
+    from qwpipe.pipeline import builder, planner, runner
+
+    document = runner.prepare(pipeline, overrides or (), workers=workers, memory=memory, scheduler=scheduler)
+    built = builder.build(document, overwrite=overwrite)
+    print(planner.describe_plan(built))
+    built.check()
+
+
+@app.command()
+def schema() -> None:
+    """Print the JSON Schema of pipeline files, for editors.
+
+    \b
+    Example:
+      qwpipe schema > qwpipe.schema.json
+    """
+    from qwpipe.pipeline.schema import json_schema
+
+    print(json.dumps(json_schema(), indent=2))
+
+
+@app.command()
+def synth(
+    kind: Annotated[
+        str, typer.Argument(metavar="KIND", help="seismic or hyperspectral, or a recipe file from datasets/.")
+    ],
+    out: Out,
+    shape: Annotated[str | None, typer.Option(metavar="N,N,N", help="The lengths of the dimensions.")] = None,
+    noise: Annotated[float | None, typer.Option(help="The noise's standard deviation; 0 gives the truth.")] = None,
+    dead: Annotated[float | None, typer.Option(help="The fraction of dead traces.")] = None,
+    seed: Annotated[int | None, typer.Option(help="Decides the geology and the noise.")] = None,
+    overrides: Overrides = None,
+    workers: Workers = None,
+    memory: Memory = None,
+    scheduler: Scheduler = None,
+    overwrite: Overwrite = False,
+) -> None:
+    """Write a synthetic stack with known truth.
+
+    \b
+    Example:
+      qwpipe synth seismic cube.zarr --shape 128,128,512 --noise 0.5
+    """
+    from qwpipe.pipeline.document import load
+
+    recipe = load(kind).data if kind.lower().endswith((".yaml", ".yml")) else {"kind": kind}
+    lengths = [int(n) if n.strip().isdecimal() else n for n in shape.replace("x", ",").split(",")] if shape else None
+    recipe |= _given(shape=lengths, noise=noise, dead=dead, seed=seed)
+    pipeline = {"source": {"synthetic": recipe}, "steps": [{"save": out}]}
+    _execute(pipeline, overrides, overwrite, workers=workers, memory=memory, scheduler=scheduler)
+
+
+def _given(**options: Any) -> dict[str, Any]:
+    return {key: value for key, value in options.items() if value is not None}
+
+
+def _execute(pipeline: Any, overrides: list[str] | None, overwrite: bool, **execution: Any) -> None:
+    from qwpipe.execution.progress import Bar, Progress
+    from qwpipe.pipeline import builder, runner
+
+    built = builder.build(runner.prepare(pipeline, overrides or (), **execution), overwrite=overwrite)
+    runner.execute(built, Bar() if sys.stderr.isatty() else Progress())
+
+
+def main() -> None:
+    log = logging.getLogger("qwpipe")
+    log.addHandler(logging.StreamHandler(sys.stdout))
+    log.setLevel(logging.INFO)
+    warnings.showwarning = lambda message, *_, **__: print(f"Warning: {message}", file=sys.stderr)
+    try:
+        app(prog_name="qwpipe")
+    except QwpipeError as error:
+        sys.exit(f"Error: {error}")

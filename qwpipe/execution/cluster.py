@@ -1,0 +1,210 @@
+"""Tasks on dask.distributed: a local cluster of our own, or one that is already running."""
+
+import contextlib
+import logging
+import threading
+from collections.abc import Callable, Generator, Iterator, Mapping
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from typing import Any
+
+import dask
+import distributed
+from dask.system import CPU_COUNT
+
+from qwpipe._version import __version__
+from qwpipe.errors import QwpipeError
+from qwpipe.execution.executors import PROCESS_BYTES, Executor, Work, machine_memory
+from qwpipe.execution.passes import Outcome, Pass
+from qwpipe.io.locations import Location, redact
+from qwpipe.tiling.arrays import Index
+
+_CONNECT_SECONDS, _WORKER_SECONDS = 10, 60
+_DISTRIBUTED_BYTES = 30 * 10**6  # what its event loop and modules add to a process
+
+
+def current_client() -> Any:
+    try:
+        return distributed.default_client()
+    except ValueError:
+        return None
+
+
+class _Slots:
+    """The threads that run one pass's tasks in a worker process.
+
+    They hold its tasks to the number that fits the memory, whatever threads the worker has, and their buffers
+    end with the pass.
+    """
+
+    lock = threading.Lock()
+    owner: tuple[str, int] | None = None
+    pool: ThreadPoolExecutor | None = None
+
+    @classmethod
+    def run(cls, owner: tuple[str, int], task: Callable[[], Outcome]) -> Outcome:
+        with cls.lock:
+            if cls.pool is None or cls.owner != owner:
+                cls.owner, cls.pool = owner, ThreadPoolExecutor(owner[1], "qwpipe")
+            future = cls.pool.submit(task)
+        return future.result()
+
+    @classmethod
+    def release(cls) -> None:
+        with cls.lock:
+            cls.owner = cls.pool = None
+
+
+@dataclass(frozen=True)
+class _WorkerWork(Work):
+    slots: int
+
+    def __call__(self, index: Index, keys: tuple[Any, ...] = (), chunks: Any = ()) -> Outcome:
+        return _Slots.run((self.step.name, self.slots), lambda: Work.__call__(self, index, keys, chunks))
+
+
+class _Cluster(Executor):
+    client: Any
+
+    def slots(self, concurrency: int) -> int:
+        """Tasks for each worker process."""
+        return 1
+
+    def work(self, step: Pass, known: Mapping[str, Any], concurrency: int) -> Work:
+        return _WorkerWork(step, known, self.slots(concurrency))
+
+    def map(self, step: Pass, known: Mapping[str, Any], first: int, concurrency: int) -> Generator[Outcome, None, None]:
+        try:
+            yield from super().map(step, known, first, concurrency)
+        except distributed.KilledWorker:
+            raise QwpipeError(
+                f"workers keep dying on one tile of '{step.title}', most likely for lack of memory; "
+                "lower memory or use smaller tiles, then repeat the command to resume"
+            ) from None
+        except distributed.client.FutureCancelledError:
+            raise QwpipeError(
+                "the dask scheduler was lost; start it again, then repeat the command to resume"
+            ) from None
+        self.client.run(_Slots.release, on_error="ignore")
+
+    @contextlib.contextmanager
+    def _submitter(self, work: Work, concurrency: int) -> Iterator[Callable[[Index], Any]]:
+        # A task rather than scattered data, so that the scheduler can remake it if its worker is lost.
+        held = self.client.submit(_same, work, pure=False)
+        yield lambda index: self.client.submit(_call, held, index, pure=False)
+
+    def _get(self, graph: dict[Any, Any], keys: list[Any], concurrency: int) -> list[Outcome]:
+        return list(self.client.get(graph, keys))
+
+    def check(self, passes: list[Pass], folders: list[Location]) -> None:
+        def version() -> str:  # sent as code, since qwpipe may be what is missing
+            try:
+                return str(__import__("qwpipe").__version__)
+            except ImportError:
+                return "none"
+
+        for worker, found in self.client.run(version).items():
+            if found != __version__:
+                raise QwpipeError(
+                    f"worker {worker} has qwpipe version {found}, but this is {__version__}; install the same on all"
+                )
+        inputs = {at for step in passes for source in step.sources() for at in source.locations}
+        # The workspaces exist by now, and hold what later passes read.
+        places = [at for at in inputs if not any(at.overlaps(folder) for folder in folders)] + folders
+        for worker, unseen in self.client.run(_unseen, places).items():
+            if unseen:
+                raise QwpipeError(
+                    f"worker {worker} cannot see {unseen[0]}; put inputs and outputs on a shared file system, "
+                    "under the same path everywhere, or in object storage"
+                )
+
+
+class Processes(_Cluster):
+    """One single-threaded worker process for each task in flight, on loopback."""
+
+    name = "processes"
+
+    def __init__(self, workers: int | None, memory: int | None) -> None:
+        self.workers, self.memory = workers or CPU_COUNT, memory or machine_memory()
+
+    def allow(self, task: int) -> None:
+        while self.workers > 1 and self.peak(task, self.workers) > self.memory:
+            self.workers -= 1
+
+    def peak(self, task: int, concurrency: int) -> int:
+        return (PROCESS_BYTES + _DISTRIBUTED_BYTES) * (1 + self.workers) + task * concurrency
+
+    @contextlib.contextmanager
+    def running(self) -> Iterator[None]:
+        # Trimming the heap after every task would fault its pages in again for the next.
+        settings = {"distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": None}
+        with (
+            dask.config.set(settings),
+            distributed.LocalCluster(
+                n_workers=self.workers,
+                threads_per_worker=1,
+                host="127.0.0.1",
+                dashboard_address=None,
+                scheduler_kwargs={"dashboard_address": "127.0.0.1:0", "dashboard": False},
+                memory_limit=0,
+                silence_logs=logging.CRITICAL,
+            ) as cluster,
+            distributed.Client(cluster, set_as_default=False) as self.client,
+        ):
+            yield
+
+
+class Joined(_Cluster):
+    """The user's Client, or a connection of our own to their scheduler. `memory` is for each worker."""
+
+    name = "the cluster, for each worker"
+
+    def __init__(self, client: Any, workers: int | None, memory: int | None) -> None:
+        self._own = isinstance(client, str)
+        try:
+            self.client = (
+                distributed.Client(client, set_as_default=False, timeout=_CONNECT_SECONDS) if self._own else client
+            )
+        except (OSError, ValueError, TypeError):
+            raise QwpipeError(
+                f"no dask scheduler answers at {redact(client)}; check the address, or start one"
+            ) from None
+        try:
+            self.client.wait_for_workers(1, timeout=_WORKER_SECONDS)
+        except TimeoutError:
+            raise QwpipeError(
+                f"the dask scheduler has had no workers for {_WORKER_SECONDS} s; start some first"
+            ) from None
+        found = self.client.scheduler_info(n_workers=-1)["workers"].values()
+        self._processes, self._threads = len(found), max(worker["nthreads"] for worker in found)
+        self.workers = workers or sum(worker["nthreads"] for worker in found)
+        self.memory = memory or min(worker["memory_limit"] or machine_memory() for worker in found)
+
+    def slots(self, concurrency: int) -> int:
+        return min(self._threads, -(-concurrency // self._processes))
+
+    def peak(self, task: int, concurrency: int) -> int:
+        return PROCESS_BYTES + _DISTRIBUTED_BYTES + task * self.slots(concurrency)
+
+    @contextlib.contextmanager
+    def running(self) -> Iterator[None]:
+        with contextlib.closing(self.client) if self._own else contextlib.nullcontext():
+            yield
+
+
+def _same(work: Work) -> Work:
+    return work
+
+
+def _call(work: Work, index: Index) -> Outcome:
+    return work(index)
+
+
+def _unseen(places: list[Location]) -> list[str]:
+    def visible(at: Location) -> bool:
+        try:
+            return at.exists()
+        except Exception:  # no credentials, no route, or no package for the protocol
+            return False
+
+    return [redact(at.url) for at in places if not visible(at)]

@@ -1,0 +1,166 @@
+"""Where tasks run. An executor keeps a few tasks in flight, so the client's memory does not grow with the job."""
+
+import collections
+import contextlib
+import os
+import sys
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Generator, Iterator, Mapping
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from typing import Any
+
+import dask.threaded
+import psutil
+from dask._task_spec import convert_legacy_graph
+from dask.optimization import cull
+from dask.system import CPU_COUNT
+from dask.task_spec import DataNode, List, Task, TaskRef
+
+from qwpipe.errors import QwpipeError, check_integer
+from qwpipe.execution.passes import Outcome, Pass
+from qwpipe.execution.sizes import parse_size
+from qwpipe.io.locations import Location, redact
+from qwpipe.tiling.arrays import Index
+
+PROCESS_BYTES = 300 * 10**6
+"""What a process holds before its first tile: Python, the libraries, and compiled kernels."""
+_GRAPH_TILES = 32  # for each worker, in one graph over a user's own dask arrays
+
+
+@dataclass(frozen=True)
+class Work:
+    """A pass and the reductions that it needs: all that a worker is sent."""
+
+    step: Pass
+    known: Mapping[str, Any]
+
+    def __call__(self, index: Index, keys: tuple[Any, ...] = (), chunks: Any = ()) -> Outcome:
+        return self.step.run(index, self.known, dict(zip(keys, chunks, strict=True)))
+
+
+class Executor(ABC):
+    workers: int
+    memory: int
+    name: str
+
+    def running(self) -> contextlib.AbstractContextManager[None]:
+        """Nothing is started before this is entered."""
+        return contextlib.nullcontext()
+
+    def allow(self, task: int) -> None:  # noqa: B027
+        """Learn, before anything starts, that some pass needs `task` bytes for each task."""
+
+    @abstractmethod
+    def peak(self, task: int, concurrency: int) -> int:
+        """The bytes that count against `memory` while that many tasks of `task` bytes run."""
+
+    def check(self, passes: list[Pass], folders: list[Location]) -> None:  # noqa: B027
+        """Report now what would make tasks fail later."""
+
+    @abstractmethod
+    def _submitter(self, work: Work, concurrency: int) -> contextlib.AbstractContextManager[Callable[[Index], Any]]:
+        """Gives a function that starts a tile and returns its future."""
+
+    @abstractmethod
+    def _get(self, graph: dict[Any, Any], keys: list[Any], concurrency: int) -> list[Outcome]:
+        """Compute a dask graph."""
+
+    def work(self, step: Pass, known: Mapping[str, Any], concurrency: int) -> Work:
+        return Work(step, known)
+
+    def map(self, step: Pass, known: Mapping[str, Any], first: int, concurrency: int) -> Generator[Outcome, None, None]:
+        """The outcomes of the tiles from number `first` on, in order."""
+        work = self.work(step, known, concurrency)
+        if step.foreign():
+            yield from self._map_graphs(work, first, concurrency)
+            return
+        flying: collections.deque[Any] = collections.deque()
+        window = 1 if step.in_order else 3 * concurrency
+        with self._submitter(work, concurrency) as submit:
+            try:
+                for number in range(first, len(step.tiles)):
+                    if len(flying) == window:
+                        yield flying.popleft().result()
+                    flying.append(submit(step.tiles[number]))
+                while flying:
+                    yield flying.popleft().result()
+            finally:
+                for future in flying:
+                    future.cancel()
+
+    def _map_graphs(self, work: Work, first: int, concurrency: int) -> Iterator[Outcome]:
+        """Tiles that depend on chunks of a user's dask array go to dask with those chunks, a batch at a time."""
+        step, upstream = work.step, {}
+        for array in step.foreign():
+            upstream.update(convert_legacy_graph(dict(array.array.__dask_graph__())))
+        upstream |= {(token,): DataNode((token,), value) for token, value in work.known.items() if (token,) in upstream}
+        for start in range(first, len(step.tiles), _GRAPH_TILES * concurrency):
+            tasks = {}
+            for number in range(start, min(start + _GRAPH_TILES * concurrency, len(step.tiles))):
+                index, key = step.tiles[number], (f"qwpipe-{step.name}", number)
+                needs = step.keys(index)
+                tasks[key] = Task(key, work, index, tuple(needs), List(*map(TaskRef, needs)))
+            graph, _ = cull(upstream, [key for task in tasks.values() for key in task.dependencies])
+            yield from self._get(graph | tasks, list(tasks), concurrency)
+
+
+class Threads(Executor):
+    name = "threads"
+
+    def __init__(self, workers: int | None, memory: int | None) -> None:
+        self.workers, self.memory = workers or CPU_COUNT, memory or machine_memory()
+
+    def peak(self, task: int, concurrency: int) -> int:
+        return PROCESS_BYTES + task * concurrency
+
+    @contextlib.contextmanager
+    def _submitter(self, work: Work, concurrency: int) -> Iterator[Callable[[Index], Any]]:
+        # New threads for each pass: their buffers end with them.
+        with ThreadPoolExecutor(concurrency, "qwpipe") as pool:
+            yield lambda index: pool.submit(work, index)
+
+    def _get(self, graph: dict[Any, Any], keys: list[Any], concurrency: int) -> list[Outcome]:
+        with ThreadPoolExecutor(concurrency, "qwpipe") as pool:
+            return list(dask.threaded.get(graph, keys, pool=pool))
+
+
+def machine_memory() -> int:
+    """Four fifths of the machine's memory, or of a container's or a batch job's share of it."""
+    limits = [psutil.virtual_memory().total]
+    groups = [""]
+    if os.path.exists("/proc/self/cgroup"):
+        with open("/proc/self/cgroup") as file:
+            groups += [line.strip().split(":", 2)[-1] for line in file]
+    for group in groups:
+        for path in (
+            f"/sys/fs/cgroup{group}/memory.max",
+            f"/sys/fs/cgroup/memory{group}/memory.limit_in_bytes",
+        ):
+            try:
+                with open(path) as file:
+                    limits.append(int(file.read()))
+            except (OSError, ValueError):
+                continue
+    return min(limits) * 4 // 5
+
+
+def choose_executor(workers: int | None, memory: str | float | None, scheduler: str | None) -> Executor:
+    """The executor asked for; by default the user's own dask Client if there is one, or else threads."""
+    count = None if workers is None else check_integer("workers", workers, 1, 10**5)
+    limit = None if memory is None else parse_size(memory)
+    name = scheduler.lower() if isinstance(scheduler, str) else scheduler
+    if name == "threads" or (name is None and "distributed" not in sys.modules):
+        return Threads(count, limit)
+    from qwpipe.execution import cluster  # importing distributed takes a while
+
+    if name is None:
+        client = cluster.current_client()
+        return cluster.Joined(client, count, limit) if client else Threads(count, limit)
+    if name == "processes":
+        return cluster.Processes(count, limit)
+    if isinstance(scheduler, str) and name.startswith(("tcp://", "tls://")):
+        return cluster.Joined(scheduler, count, limit)
+    raise QwpipeError(
+        f"scheduler is {redact(repr(scheduler))}; use threads, processes, or an address like tcp://host:8786"
+    )

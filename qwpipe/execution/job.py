@@ -1,0 +1,207 @@
+"""A job writes some outputs: it checks everything first, runs the passes that are left, and publishes at the end."""
+
+import contextlib
+import logging
+import os
+import shutil
+import time
+from typing import Any
+
+from qwpipe.errors import QwpipeError
+from qwpipe.execution.executors import Executor
+from qwpipe.execution.passes import Pass, ReducePass, WritePass
+from qwpipe.execution.progress import Progress
+from qwpipe.execution.schedule import Schedule
+from qwpipe.execution.sizes import format_size
+from qwpipe.execution.targets import Save, Target, plan_target
+from qwpipe.execution.workspace import Workspace
+from qwpipe.io.locations import Location, flush, storage_errors
+from qwpipe.tiling.arrays import Source
+from qwpipe.tiling.grid import choose_tiling
+
+log = logging.getLogger("qwpipe")
+_CHECKPOINT_SECONDS = 1.0
+
+
+class Job:
+    def __init__(self, executor: Executor, *, overwrite: bool = False) -> None:
+        self.executor, self.overwrite = executor, overwrite
+        self.targets: list[Target] = []
+        self._schedule = Schedule()
+
+    def add(self, save: Save) -> Target:
+        """Plan one more output, which may reuse what the earlier ones store. Nothing is written."""
+        with _storage_errors([save.at]):
+            target = plan_target(save, self._schedule)
+            self.targets.append(target)
+            self._check_paths(target)
+        self.executor.allow(max((step.memory for step in target.passes), default=0))
+        return target
+
+    def check_existing(self, target: Target) -> None:
+        with _storage_errors([target.at]):
+            target.workspace.check()
+            if target.workspace.is_ready:  # a run that was killed while it published
+                return
+            for old in target.existing():
+                if not self.overwrite and (not old.is_folder() or old.children()):
+                    raise QwpipeError(
+                        f"{old} already exists; name another output, or replace it with --overwrite (overwrite=True)"
+                    )
+                target.check_replaceable(old)
+
+    def concurrency(self, step: Pass) -> int:
+        """How many tasks of a pass run at once within the memory limit."""
+        executor = self.executor
+        for count in range(1 if step.in_order else min(executor.workers, len(step.tiles)), 0, -1):
+            if executor.peak(step.memory, count) <= executor.memory:
+                return count
+        raise QwpipeError(self._refusal(step))
+
+    def peak(self) -> int:
+        """The memory that the job is projected to need."""
+        return max((self.executor.peak(p.memory, self.concurrency(p)) for p in self.passes), default=0)
+
+    @property
+    def passes(self) -> list[Pass]:
+        return [step for target in self.targets for step in target.passes]
+
+    def check_disk(self) -> None:
+        """Refuse what might not fit. Sizes are taken before compression, which cannot be foreseen."""
+        needs: dict[int, list[Any]] = {}
+        for target in self.targets:
+            if target.at.is_local:
+                folder = _nearest_folder(target.at)
+                entry = needs.setdefault(os.stat(folder).st_dev, [folder, 0])
+                entry[1] += max(0, target.nbytes + scratch_bytes(target) - _used(target.workspace.folder))
+        for folder, needed in needs.values():
+            if needed > (free := shutil.disk_usage(folder).free):
+                raise QwpipeError(
+                    f"the outputs need up to {format_size(needed)}, but the disk of {folder} has {format_size(free)} "
+                    "free; make room, write to another disk, or process a part with select"
+                )
+
+    def run(self, progress: Progress) -> None:
+        for target in self.targets:
+            self.check_existing(target)
+        self.peak()
+        self.check_disk()
+        known: dict[str, Any] = {}
+        with _storage_errors([target.at for target in self.targets]), contextlib.ExitStack() as claims:
+            for target in self.targets:
+                claims.enter_context(target.workspace.claim())
+            with self.executor.running():
+                self.executor.check(self.passes, [target.workspace.root for target in self.targets])
+                for target in self.targets:
+                    self._complete(target, known, progress)
+            for target in self.targets:
+                target.workspace.publish(target.files)
+            for target in self.targets:
+                target.workspace.remove()
+
+    def _complete(self, target: Target, known: dict[str, Any], progress: Progress) -> None:
+        for step in target.passes:
+            target.before(step, known)
+            self._run_pass(step, target.workspace, known, progress)
+        if not target.workspace.is_ready:
+            target.finish(known)
+            target.workspace.mark_ready()
+
+    def _run_pass(self, step: Pass, workspace: Workspace, known: dict[str, Any], progress: Progress) -> None:
+        """Outcomes arrive in order, so a count of tiles says all that was done."""
+        done, total = workspace.load(step.name)
+        saved, when = done, time.monotonic()
+        unflushed: set[str] = set()
+
+        def checkpoint() -> None:
+            nonlocal saved, when
+            flush(unflushed)
+            unflushed.clear()
+            workspace.save(step.name, done, total)
+            saved, when = done, time.monotonic()
+
+        outcomes = self.executor.map(step, known, done, self.concurrency(step))
+        progress.start(step.title, done, len(step.tiles), step.nbytes)
+        try:
+            if done < len(step.tiles):
+                for outcome in outcomes:
+                    # Ctrl-C may land inside a merge, so a total is saved only here, between two.
+                    if isinstance(step, ReducePass):
+                        total = step.reduction.fold(total, outcome.summary or {})
+                    unflushed.update(outcome.unflushed)
+                    done += 1
+                    progress.advance()
+                    if done == len(step.tiles) or time.monotonic() - when >= _CHECKPOINT_SECONDS:
+                        checkpoint()
+        except BaseException:
+            if done > saved and total is None:
+                with contextlib.suppress(OSError):
+                    checkpoint()
+            raise
+        finally:
+            outcomes.close()  # waits for the tasks in flight, while the lock is still ours
+            progress.stop()
+        if isinstance(step, ReducePass):
+            known[step.reduction.token] = step.reduction.finish(total or {})
+
+    def _check_paths(self, target: Target) -> None:
+        mine = [target.at.parent / name for name in target.files]
+        inputs = {at for t in self.targets for node in t.nodes if isinstance(node, Source) for at in node.locations}
+        for at in mine:
+            if any(at.overlaps(place) for place in inputs):
+                raise QwpipeError(f"the output {at} is the input, or a part of it; name another output")
+            for other in self.targets[:-1]:
+                if any(at.overlaps(other.at.parent / name) for name in other.files):
+                    raise QwpipeError(f"{at} would be written twice; give each output its own name")
+        if target.at.is_local:
+            folder = _nearest_folder(target.at)
+            if not os.path.isdir(folder) or not os.access(folder, os.W_OK | os.X_OK):
+                raise QwpipeError(f"cannot write {target.at}: {folder} is not a writable folder; name another output")
+
+    def _refusal(self, step: Pass) -> str:
+        executor = self.executor
+        needed = executor.peak(step.memory, 1)
+        message = (
+            f"'{step.title}' needs {format_size(needed)} of memory even with one tile at a time, "
+            f"but the limit is {format_size(executor.memory)}; raise memory"
+        )
+        for source in step.sources():
+            if source.stored_chunk and source.overhead(source.block) > step.memory / 3 > 10**7:
+                return (
+                    f"{message}, or store the input in smaller chunks: each of {source.stored_chunk} is decoded whole"
+                )
+        if tiling := step.tiling:
+            halo = [tiling.halo[axis] for axis in tiling.axes]
+            tile = [tiling.core[axis] for axis in tiling.axes]
+            while room := [n for n, size in enumerate(tile) if size >= 2 * tiling.period[n]]:
+                n = max(room, key=tile.__getitem__)
+                tile[n] = min(tile[n] - tiling.period[n], -(-tile[n] * 3 // (4 * tiling.period[n])) * tiling.period[n])
+                smaller = choose_tiling(tiling.shape, tiling.axes, tiling.period, tile=tile, halo=halo)
+                # Buffers for reading and writing do not shrink with the tile.
+                task = step.memory * smaller.samples // tiling.samples + 2 * 10**7
+                if executor.peak(task, 1) <= executor.memory:
+                    return f"{message}, or use smaller tiles: tile: {tile} would fit"
+        return f"{message}: no tile is small enough"
+
+
+def scratch_bytes(target: Target) -> int:
+    """The size of the intermediate arrays that are kept beside an output until the run ends."""
+    sinks = (sink for step in target.passes if isinstance(step, WritePass) for _, sink in step.sinks)
+    return sum(sink.nbytes for sink in sinks if sink.at.parent == target.workspace.scratch)
+
+
+def _nearest_folder(at: Location) -> str:
+    folder = at.parent
+    while not folder.exists():
+        folder = folder.parent
+    return folder.url
+
+
+def _used(at: Location) -> int:
+    return sum(os.path.getsize(os.path.join(top, name)) for top, _, names in os.walk(at.url) for name in names)
+
+
+def _storage_errors(places: list[Location]) -> contextlib.AbstractContextManager[None]:
+    return storage_errors(
+        f"writing {', '.join(map(str, places))} failed", places, ", then repeat the command to resume"
+    )

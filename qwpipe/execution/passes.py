@@ -1,0 +1,150 @@
+"""A pass goes once over some tiles: to write them, to reduce them, or to export them to a file."""
+
+import math
+import os
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from qwpipe.io.exports import Export
+from qwpipe.io.locations import Location
+from qwpipe.io.shards import Shards
+from qwpipe.io.zarr_store import Bytes
+from qwpipe.tiling.arrays import Index, Source
+from qwpipe.tiling.graph import Foreign, chunk_keys
+from qwpipe.tiling.grid import Tiling
+from qwpipe.tiling.identity import digest
+from qwpipe.tiling.stages import Arrays, Context, Input, Reduction, Stage, Tiles, run_tile
+
+Blocks = Mapping[Any, np.ndarray]
+
+
+@dataclass
+class Outcome:
+    """What a task reports. It is small: the data itself goes straight to storage."""
+
+    summary: Arrays | None = None
+    unflushed: tuple[str, ...] = ()
+    """Local files and folders to flush before the tile counts as done."""
+
+
+class Pass(ABC):
+    """Sent whole to each worker, which calls `run` for some of the `tiles`."""
+
+    title: str
+    name: str
+    """Names its checkpoint."""
+    tiles: Tiles
+    memory: int
+    """Bytes that one task needs."""
+    nbytes: int
+    """Bytes that it goes over, for the throughput."""
+    in_order = False
+    """Whether a tile may start only once the one before it is done."""
+    tiling: Tiling | None = None
+    note: str | None = None
+
+    @abstractmethod
+    def run(self, index: Index, known: Mapping[str, Any], blocks: Blocks) -> Outcome: ...
+
+    @abstractmethod
+    def sources(self) -> list[Source]: ...
+
+    def foreign(self) -> list[Foreign]:
+        """The users' own dask arrays that it reads."""
+        return []
+
+    def keys(self, index: Index) -> list[Any]:
+        """The chunks of those that a tile needs."""
+        return []
+
+
+class _StagePass(Pass):
+    def __init__(self, stage: Stage, stored: Mapping[str, Source], tiles: Tiles) -> None:
+        self.stage, self.stored, self.tiles = stage, dict(stored), tiles
+        self.memory = stage.memory(stored)
+        fused = {owner.token: owner for owner, _ in stage.upstream(stored)} or {stage.token: stage}
+        self.steps = list(dict.fromkeys(owner.label for owner in reversed(fused.values())))
+        self.tiling = max((s.tiling for s in fused.values() if s.tiling), key=lambda t: t.samples, default=None)
+        largest = max((array.nbytes for array in self._arrays()), default=0)
+        whole = math.prod(self.tiling.shape) * 4 if self.tiling else largest
+        self.nbytes = min(largest or whole, 2 * whole) * len(tiles) // math.prod(stage.grid)
+
+    def _arrays(self) -> list[Any]:
+        windows = (item for _, item in self.stage.upstream(self.stored) if isinstance(item, Input))
+        arrays = (self.stored.get(window.array.token, window.array) for window in windows)
+        return [array for array in arrays if isinstance(array, Source | Foreign)]
+
+    def sources(self) -> list[Source]:
+        return [array for array in self._arrays() if isinstance(array, Source)]
+
+    def foreign(self) -> list[Foreign]:
+        return [array for array in self._arrays() if isinstance(array, Foreign)]
+
+    def keys(self, index: Index) -> list[Any]:
+        return chunk_keys(self.stage, index, self.stored)
+
+    def _compute(self, index: Index, known: Mapping[str, Any], blocks: Blocks) -> Arrays:
+        return run_tile(self.stage, index, Context(known, self.stored), blocks)
+
+
+class ReducePass(_StagePass):
+    def __init__(self, reduction: Reduction, stored: Mapping[str, Source]) -> None:
+        super().__init__(reduction.stage, stored, reduction.tiles)
+        self.reduction, self.name, self.title = reduction, reduction.fingerprint, " > ".join(self.steps)
+
+    def run(self, index: Index, known: Mapping[str, Any], blocks: Blocks) -> Outcome:
+        return Outcome(self._compute(index, known, blocks))
+
+
+class WritePass(_StagePass):
+    """Each tile is the only writer of its shard of each sink. A sink is (output name, array)."""
+
+    def __init__(
+        self, stage: Stage, stored: Mapping[str, Source], sinks: list[tuple[str, Shards | Bytes]], target: str
+    ) -> None:
+        super().__init__(stage, stored, Tiles([range(count) for count in stage.grid]))
+        self.sinks, self.title = sinks, " > ".join([*self.steps, target])
+        self.name = digest((stage.fingerprint, [(name, sink.at.url) for name, sink in sinks]))
+        # A tile's chunks are packed one array at a time, and all held until the shard is written.
+        blocks = (stage.outputs[name] for name, _ in sinks)
+        self.memory += max(math.prod(layout.block) * layout.dtype.itemsize for layout in blocks)
+
+    def run(self, index: Index, known: Mapping[str, Any], blocks: Blocks) -> Outcome:
+        results = self._compute(index, known, blocks)
+        unflushed = []
+        for name, sink in self.sinks:
+            file = sink.write(self.stage.outputs[name].block_index(index), results[name])
+            unflushed += local_chain(file, sink.at.parent.parent)
+        return Outcome(unflushed=tuple(unflushed))
+
+
+class ExportPass(Pass):
+    in_order = True
+
+    def __init__(self, export: Export, folder: Location, sources: list[Source], target: str) -> None:
+        self.export, self.folder, self._sources = export, folder, sources
+        self.title, self.name = f"export > {target}", "export"
+        self.tiles, self.nbytes = Tiles([range(export.count)]), export.nbytes
+        self.memory = export.memory + max((source.overhead(source.block) for source in sources), default=0)
+
+    def sources(self) -> list[Source]:
+        return self._sources
+
+    def run(self, index: Index, known: Mapping[str, Any], blocks: Blocks) -> Outcome:
+        os.makedirs(self.folder.url, exist_ok=True)
+        self.export.write(self.folder.url, index[0])
+        files = (self.folder / name for name in self.folder.children())
+        return Outcome(unflushed=(*(file.url for file in files), self.folder.url))
+
+
+def local_chain(file: Location, top: Location) -> list[str]:
+    """A local file and the folders above it, up to `top`: a new name lasts only once its folder is flushed."""
+    chain = []
+    while file.is_local and len(file.url) >= len(top.url):
+        chain.append(file.url)
+        file = file.parent
+    return chain

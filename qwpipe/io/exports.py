@@ -1,0 +1,71 @@
+"""What a writer of a single-file format provides."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+
+import numpy as np
+import xarray as xr
+
+from qwpipe.io.sources import file_runs
+from qwpipe.tiling.arrays import Region, block_counts, block_region
+
+EXPORT_BYTES = 2**25
+"""The size of the pieces in which an array is exported."""
+
+
+class Export(ABC):
+    """Writes one array to local files, piece by piece, inside a private folder.
+
+    The constructor checks the array and the options before any work is done, so it reads no samples.
+    Indexing `array` reads just that part. The pieces are written in order, each perhaps by another process,
+    and a resumed run may write one again; so no open file is kept between them.
+    """
+
+    count: int = 1
+    """The number of pieces."""
+    memory: int = 3 * EXPORT_BYTES
+    """The bytes that writing one piece needs."""
+
+    def __init__(self, array: xr.DataArray, name: str) -> None:
+        self.array, self.name = array, name
+
+    @property
+    def files(self) -> list[str]:
+        """The names of the files written, in the order in which they appear: the one to open comes last."""
+        return [self.name]
+
+    @property
+    def nbytes(self) -> int:
+        return self.array.nbytes
+
+    @abstractmethod
+    def write(self, folder: str, piece: int) -> None:
+        """Write a piece. Piece 0 creates the files."""
+
+
+class Pieces:
+    """Boxes of about `EXPORT_BYTES` that cover an array, are long along the axes in `fastest`, and cut few chunks."""
+
+    def __init__(self, array: xr.DataArray, fastest: Sequence[int], itemsize: int | None = None) -> None:
+        chunk = array.encoding.get("chunks") or [1] * array.ndim
+        block = [min(size, length) for size, length in zip(chunk, array.shape, strict=True)]
+        room = EXPORT_BYTES // (itemsize or array.dtype.itemsize)
+        for axis in fastest:
+            block[axis] = min(array.shape[axis], block[axis] * max(1, room // math.prod(block)))
+        self.shape, self.block = array.shape, tuple(block)
+        self.counts = block_counts(self.shape, self.block)
+
+    def __len__(self) -> int:
+        return math.prod(self.counts)
+
+    def __getitem__(self, piece: int) -> Region:
+        return block_region(tuple(map(int, np.unravel_index(piece, self.counts))), self.shape, self.block)
+
+
+def write_raw(path: str, offset: int, shape: Sequence[int], region: Region, values: np.ndarray) -> None:
+    """Put `values` in their `region` of a C-ordered array that starts `offset` bytes into an existing file."""
+    with open(path, "r+b") as file:
+        for start, _, place, _ in file_runs(shape, region, values.itemsize):
+            file.seek(offset + start * values.itemsize)
+            file.write(np.ascontiguousarray(values[place]).data)

@@ -1,0 +1,49 @@
+"""NumPy's .npy files."""
+
+import io
+import os
+
+import numpy as np
+import xarray as xr
+
+from qwpipe.errors import QwpipeError
+from qwpipe.io.exports import Export, Pieces, write_raw
+from qwpipe.io.locations import Location
+from qwpipe.io.sources import RawSource, default_dims, lazy_variable
+
+
+def read(at: Location) -> xr.DataArray:
+    try:
+        with open(at.url, "rb") as file:
+            old = np.lib.format.read_magic(file) == (1, 0)
+            parse = np.lib.format.read_array_header_1_0 if old else np.lib.format.read_array_header_2_0
+            shape, fortran, dtype = parse(file)
+            offset = file.tell()
+    except OSError:
+        raise
+    except Exception as error:  # the header is Python source, and fails in as many ways
+        raise QwpipeError(f"{at} is not a valid .npy file: {error}") from None
+    if dtype.kind not in "biufc" or not shape or min(shape) < 1:
+        raise QwpipeError(f"{at} holds {dtype} in shape {shape}; save an array of numbers that is not empty")
+    order = range(len(shape))
+    source = RawSource(at, shape, dtype, offset, order[::-1] if fortran else order)
+    return xr.DataArray(lazy_variable(default_dims(len(shape)), source))
+
+
+class NpyExport(Export):
+    """The samples alone: the format has no place for coordinates or history."""
+
+    def __init__(self, array: xr.DataArray, name: str) -> None:
+        super().__init__(array, name)
+        self.pieces = Pieces(array, range(array.ndim)[::-1])
+        self.count = len(self.pieces)
+
+    def write(self, folder: str, piece: int) -> None:
+        path, header = os.path.join(folder, self.name), io.BytesIO()
+        fields = {"descr": self.array.dtype.str, "fortran_order": False, "shape": self.array.shape}
+        np.lib.format.write_array_header_1_0(header, fields)
+        if piece == 0:
+            with open(path, "wb") as file:
+                file.write(header.getvalue())
+        region = self.pieces[piece]
+        write_raw(path, header.tell(), self.array.shape, region, self.array.variable[region].values)

@@ -1,0 +1,135 @@
+"""Lazy arrays over the traces of a file: their samples, and what their headers hold."""
+
+import itertools
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from qwpipe import _buffers
+from qwpipe.errors import QwpipeError
+from qwpipe.io.locations import Location
+from qwpipe.io.segy import samples
+from qwpipe.io.segy import words as w
+from qwpipe.io.segy.geometry import Geometry
+from qwpipe.io.segy.layout import Layout
+from qwpipe.io.sources import READ_BYTES, FileSource, read_into
+from qwpipe.tiling.arrays import Region, extent, fit_block
+
+_GAP_BYTES = 2**15  # reading across a gap this wide costs about as much as one more read
+
+
+class _Traces(FileSource):
+    def __init__(
+        self,
+        at: Location,
+        layout: Layout,
+        geometry: Geometry,
+        tail: tuple[int, ...],
+        dtype: np.dtype,
+        *details: object,
+    ) -> None:
+        super().__init__(at, (*geometry.shape, *tail), dtype, layout, list(geometry.keys.items()), *details)
+        self.layout, self.geometry = layout, geometry
+
+    def overhead(self, shape: Sequence[int]) -> int:
+        return 2 * READ_BYTES + 48 * int(np.prod(shape[: len(self.geometry.shape)]))
+
+    def _rows(self, numbers: np.ndarray, length: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """The first `length` bytes of the traces that exist, as rows, with their places in the flat `numbers`."""
+        size = self.layout.trace_bytes
+        places = np.flatnonzero(numbers >= 0)
+        places = places[np.argsort(numbers[places], kind="stable")]
+        wanted, most = numbers[places], max(1, READ_BYTES // size)
+        breaks = (np.diff(wanted) * size - length > _GAP_BYTES) | (np.diff(wanted // most) > 0)
+        bounds = [0, *(np.flatnonzero(breaks) + 1), wanted.size] if wanted.size else []
+        buffer = _buffers.empty((min(most, self.layout.traces), size), np.uint8)
+        with open(self.at.url, "rb", buffering=0) as file:
+            for low, high in itertools.pairwise(bounds):
+                first, count = int(wanted[low]), int(wanted[high - 1] - wanted[low]) + 1
+                read_into(file, self.layout.start + first * size, buffer.reshape(-1)[: (count - 1) * size + length])
+                rows = buffer[:count, :length]
+                yield places[low:high], rows if count == high - low else rows[wanted[low:high] - first]
+
+
+class Samples(_Traces):
+    """Missing and dead traces are NaN, so integers become floats if there are any."""
+
+    def __init__(self, at: Location, layout: Layout, geometry: Geometry, gaps: bool) -> None:
+        dtype = samples.sample_dtype(layout.code)
+        super().__init__(at, layout, geometry, (layout.samples,), np.result_type(dtype, np.float32) if gaps else dtype)
+        self.block = fit_block(self.shape, self.dtype.itemsize, (*(1,) * len(geometry.shape), layout.samples), 2**25)
+
+    def read(self, region: Region) -> np.ndarray:
+        layout, times = self.layout, region[-1]
+        numbers = self.geometry.traces(region[:-1]).ravel()
+        out = _buffers.empty((numbers.size, times.stop - times.start), self.dtype)
+        start, stop = (layout.header_bytes + n * samples.sample_bytes(layout.code) for n in (times.start, times.stop))
+        gaps = numbers < 0
+        for places, rows in self._rows(numbers, stop) if out.size else ():
+            gaps[places] = dead = w.TRACE_ID.get(rows, layout.endian) == w.DEAD
+            rows[dead, start:] = 0
+            in_line = bool((np.diff(places) == 1).all())
+            target = out[places[0] : places[-1] + 1] if in_line else np.empty((places.size, out.shape[1]), self.dtype)
+            try:
+                samples.decode(rows[:, start:], layout.code, layout.endian, target)
+            except QwpipeError as error:
+                raise QwpipeError(f"{self.at}: {error}") from None
+            if not in_line:
+                out[places] = target
+        if gaps.any():
+            out[gaps] = np.nan
+        return out.reshape(extent(region))
+
+
+class Headers(_Traces):
+    """Each trace's header as raw bytes, so that none is lost; zeros where there is no trace."""
+
+    def __init__(self, at: Location, layout: Layout, geometry: Geometry) -> None:
+        super().__init__(at, layout, geometry, (), np.dtype(f"S{layout.header_bytes}"))
+
+    def read(self, region: Region) -> np.ndarray:
+        numbers = self.geometry.traces(region).ravel()
+        out = np.zeros((numbers.size, self.dtype.itemsize), np.uint8)
+        for places, rows in self._rows(numbers, self.dtype.itemsize):
+            out[places] = rows
+        return out.view(self.dtype).reshape(extent(region))
+
+
+class DeadSamples(_Traces):
+    """The bytes that traces flagged as dead hold in place of samples, kept for export; zeros for the others."""
+
+    def __init__(self, at: Location, layout: Layout, geometry: Geometry) -> None:
+        super().__init__(at, layout, geometry, (), np.dtype(f"S{layout.trace_bytes - layout.header_bytes}"))
+
+    def read(self, region: Region) -> np.ndarray:
+        numbers = self.geometry.traces(region).ravel()
+        out = np.zeros((numbers.size, self.dtype.itemsize), np.uint8)
+        for places, rows in self._rows(numbers, self.layout.trace_bytes):
+            dead = w.TRACE_ID.get(rows, self.layout.endian) == w.DEAD
+            out[places[dead]] = rows[dead, self.layout.header_bytes :]
+        return out.view(self.dtype).reshape(extent(region))
+
+
+class Numbers(_Traces):
+    """Each trace's place in the file, or -1."""
+
+    def __init__(self, at: Location, layout: Layout, geometry: Geometry) -> None:
+        super().__init__(at, layout, geometry, (), np.dtype(np.int64))
+
+    def read(self, region: Region) -> np.ndarray:
+        return self.geometry.traces(region)
+
+
+class MapCoordinate(_Traces):
+    """A coordinate word with its scalar applied; NaN where there is no trace."""
+
+    def __init__(self, at: Location, layout: Layout, geometry: Geometry, word: w.Word) -> None:
+        super().__init__(at, layout, geometry, (), np.dtype(float), word)
+        self.word = word
+
+    def read(self, region: Region) -> np.ndarray:
+        numbers, endian = self.geometry.traces(region).ravel(), self.layout.endian
+        out = np.full(numbers.size, np.nan)
+        for places, rows in self._rows(numbers, w.TRACE_HEADER_BYTES):
+            out[places] = w.scaled(self.word.get(rows, endian), w.COORDINATE_SCALAR.get(rows, endian))
+        return out.reshape(extent(region))

@@ -1,0 +1,183 @@
+"""The sources that file formats share, and the way between sources and xarray variables."""
+
+import math
+import os
+import uuid
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, BinaryIO
+
+import numpy as np
+import xarray as xr
+from xarray.backends import BackendArray
+from xarray.core import indexing
+
+from qwpipe import _buffers
+from qwpipe.errors import QwpipeError
+from qwpipe.io.locations import Location
+from qwpipe.tiling.arrays import Lazy, Region, Source, extent, fit_block
+from qwpipe.tiling.graph import as_lazy, to_dask
+
+READ_BYTES = 2**22
+"""The most that a reader takes from a file at once."""
+
+
+class FileSource(Source):
+    """A source whose data is at one location."""
+
+    def __init__(self, at: Location, shape: Sequence[int], dtype: np.dtype, *details: object) -> None:
+        """`details` is whatever else decides the values read."""
+        self.at, self.locations = at, (at,)
+        self.shape, self.dtype = tuple(map(int, shape)), np.dtype(dtype).newbyteorder("=")
+        self.block = fit_block(self.shape, self.dtype.itemsize, self.stored_chunk)
+        self._details = (type(self), at.url, self.shape, self.dtype, details)
+        self._opened = os.stat(at.url).st_ctime_ns if at.is_local and os.path.exists(at.url) else None
+
+    def definition(self) -> object:
+        return self._details, self._opened
+
+    def state(self) -> object:
+        return self._details, self.at.stamp()
+
+
+class RawSource(FileSource):
+    """An uncompressed array in a local file. `order` lists its axes from slowest to fastest in the file.
+
+    It is read with plain reads: the pages of a memory map would count against the memory limit.
+    """
+
+    def __init__(self, at: Location, shape: Sequence[int], dtype: np.dtype, offset: int, order: Sequence[int]) -> None:
+        super().__init__(at, shape, dtype, dtype, offset, tuple(order))
+        self._stored, self._offset, self._order = dtype, offset, tuple(order)
+        needed, size = offset + self.nbytes, os.path.getsize(at.url)
+        if size < needed:
+            raise QwpipeError(
+                f"{at} has {size:,} bytes, but {self.shape} samples of {self.dtype} need {needed:,}; "
+                "the file is truncated, or its stated shape or type is wrong"
+            )
+
+    def read(self, region: Region) -> np.ndarray:
+        out = _buffers.empty(extent(region), self.dtype)
+        target = out.transpose(self._order)
+        shape, box = [self.shape[a] for a in self._order], tuple(region[a] for a in self._order)
+        with open(self.at.url, "rb", buffering=0) as file:
+            for start, size, place, inside in file_runs(shape, box, self.dtype.itemsize, gap=2**14):
+                values = np.empty(size, self._stored)
+                read_into(file, self._offset + start * self.dtype.itemsize, values)
+                target[place] = values[inside]
+        return out
+
+    def overhead(self, shape: Sequence[int]) -> int:
+        return 2 * READ_BYTES
+
+
+def file_runs(
+    shape: Sequence[int], region: Region, itemsize: int, gap: int = 0
+) -> Iterator[tuple[int, tuple[int, ...], tuple[Any, ...], Region]]:
+    """Cover a region of a C-ordered file with contiguous runs, bridging up to `gap` bytes between its rows.
+
+    Yields each run's first element and shape, its place in the region, and the part of it that belongs there.
+    """
+    if not all(sizes := extent(region)):
+        return
+    axis = len(shape) - 1
+    while axis > 0:
+        row = math.prod(shape[axis:]) * itemsize
+        if row > READ_BYTES or row - row // shape[axis] * sizes[axis] > gap:
+            break
+        axis -= 1
+    tail = tuple(shape[axis + 1 :])
+    rows = max(1, READ_BYTES // (math.prod(tail) * itemsize))
+    for outer in np.ndindex(*sizes[:axis]):
+        for first in range(0, sizes[axis], rows):
+            count = min(rows, sizes[axis] - first)
+            corner = [i + part.start for i, part in zip((*outer, first), region, strict=False)]
+            start = int(np.ravel_multi_index(corner, shape[: axis + 1])) * math.prod(tail)
+            yield (
+                start,
+                (count, *tail),
+                (*outer, slice(first, first + count)),
+                (slice(0, count), *region[axis + 1 :]),
+            )
+
+
+def read_into(file: BinaryIO, offset: int, values: np.ndarray) -> None:
+    """Fill a contiguous array from `offset`, or say that the file ended."""
+    file.seek(offset)
+    rest = values.reshape(-1).view(np.uint8).data
+    while len(rest):
+        count = file.readinto(rest)  # type: ignore[attr-defined]
+        if not count:
+            raise QwpipeError(f"{file.name} ends early: it was cut short while being read; restore it and run again")
+        rest = rest[count:]
+
+
+class VariableSource(FileSource):
+    """A variable that one of xarray's own backends opened lazily, and decodes."""
+
+    def __init__(self, at: Location, name: str, variable: xr.Variable) -> None:
+        chunk = variable.encoding.get("chunks") or variable.encoding.get("chunksizes")
+        self.stored_chunk = tuple(map(min, chunk, variable.shape)) if chunk else None
+        super().__init__(at, variable.shape, variable.dtype, name, variable.encoding)
+        self._name, self._variable = name, variable
+
+    def read(self, region: Region) -> np.ndarray:
+        try:
+            return np.array(self._variable[region].values, self.dtype, order="C")
+        except MemoryError:
+            raise
+        except Exception as error:  # each codec and library has its own
+            bounds = ", ".join(f"{part.start}:{part.stop}" for part in region)
+            raise QwpipeError(
+                f"cannot read {self._name}[{bounds}] of {self.at}: {self.at.scrub(error)}; "
+                "the file is damaged or out of reach"
+            ) from None
+
+    def overhead(self, shape: Sequence[int]) -> int:
+        chunk = self.stored_chunk or [1] * len(shape)
+        touched = math.prod(min(-(-n // c), -(-s // c) + 1) for s, c, n in zip(shape, chunk, self.shape, strict=True))
+        # Zarr decodes up to ten chunks at once, and holds each packed and unpacked.
+        return (math.prod(shape) + 2 * min(touched, 10) * math.prod(chunk)) * self.dtype.itemsize
+
+
+def lazy_variable(dims: Sequence[Any], source: Source, attrs: Mapping[Any, Any] | None = None) -> xr.Variable:
+    """A dask-backed variable, whose tiles later steps read straight from `source`."""
+    return xr.Variable(dims, to_dask(source), attrs)
+
+
+def lazy_of(variable: xr.Variable) -> Lazy:
+    """The samples of any variable, as something that tiles can read. Loads nothing."""
+    path = variable.encoding.get("source")
+    origin = _Origin(Location.of(path), (), np.dtype(bool)) if isinstance(path, str) and os.path.exists(path) else None
+    if variable.chunks is None and origin and not variable._in_memory:
+        return VariableSource(origin.at, uuid.uuid4().hex, variable)
+    return as_lazy(variable.data, origin)
+
+
+class _Origin(FileSource):
+    """The file that xarray opened for a user: it must not be overwritten, nor change under a resumed run."""
+
+    def read(self, region: Region) -> np.ndarray:
+        raise NotImplementedError("its samples are read through xarray")
+
+
+def direct_variable(dims: Sequence[Any], source: Source, attrs: Mapping[Any, Any]) -> xr.Variable:
+    """A variable that reads what is indexed, in the calling thread, with no graph."""
+    return xr.Variable(dims, indexing.LazilyIndexedArray(_Backend(source)), attrs)
+
+
+class _Backend(BackendArray):
+    def __init__(self, source: Source) -> None:
+        self.source, self.shape, self.dtype = source, source.shape, source.dtype
+
+    def __getitem__(self, key: Any) -> Any:
+        return indexing.explicit_indexing_adapter(key, self.shape, indexing.IndexingSupport.BASIC, self._read)
+
+    def _read(self, key: tuple[int | slice, ...]) -> np.ndarray:
+        picks = [range(length)[part] for part, length in zip(key, self.shape, strict=True)]
+        spans = [pick if isinstance(pick, range) else range(pick, pick + 1) for pick in picks]
+        values = self.source.read(tuple(slice(s[0], s[-1] + 1) if s else slice(0, 0) for s in spans))
+        return np.asarray(values[tuple(slice(None, None, p.step) if isinstance(p, range) else 0 for p in picks)])
+
+
+def default_dims(ndim: int) -> tuple[str, ...]:
+    return tuple(f"dim_{axis}" for axis in range(ndim))

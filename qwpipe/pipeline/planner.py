@@ -1,0 +1,54 @@
+"""What a run would do, in words."""
+
+import math
+from typing import Any
+
+import xarray as xr
+
+from qwpipe.api.coefficients import SOURCE_KEY
+from qwpipe.execution.job import scratch_bytes
+from qwpipe.execution.passes import Pass
+from qwpipe.execution.sizes import format_size
+from qwpipe.io.locations import redact
+from qwpipe.pipeline.builder import Built
+
+
+def describe_plan(built: Built) -> str:
+    job, source = built.job, built.source
+    lines = [
+        f"Source   {redact(built.pipeline.source.path or 'synthetic')}: {_describe_data(source)}",
+        "Passes",
+    ]
+    for number, step in enumerate(job.passes, 1):
+        lines += [f"  {number}. {step.title}", f"     {_describe_tiles(step)}"]
+        lines.append(f"     {format_size(step.memory)} of memory for each task, {job.concurrency(step)} at a time")
+        lines += [f"     note: {step.note}"] if step.note else []
+    lines.append("Outputs")
+    for target in job.targets:
+        scratch = f", and {format_size(size)} of scratch while it runs" if (size := scratch_bytes(target)) else ""
+        lines.append(f"  {target.at}: {format_size(target.nbytes)} before compression{scratch}")
+    executor = job.executor
+    lines.append(
+        f"Memory   {format_size(job.peak())} projected, of {format_size(executor.memory)} allowed, on {executor.name}"
+    )
+    return "\n".join(lines)
+
+
+def _describe_data(data: Any) -> str:
+    if isinstance(data, xr.DataTree):
+        return f"coefficients of {_product(data.attrs[SOURCE_KEY]['shape'])} samples, {', '.join(data.children)}"
+    return f"{' x '.join(f'{dim} {n:,}' for dim, n in data.sizes.items())}, {data.dtype}, {format_size(data.nbytes)}"
+
+
+def _describe_tiles(step: Pass) -> str:
+    count, tiling = len(step.tiles), step.tiling
+    if tiling is None:
+        return f"{count:,} block{'s' * (count > 1)}"
+    total = math.prod(tiling.grid)
+    tiles = f"{count:,} tile{'s' * (count > 1)}" if count == total else f"a sample of {count:,} of the {total:,} tiles"
+    extended = math.prod(tiling.grid[a] * (tiling.core[a] + 2 * tiling.halo[a]) / tiling.shape[a] for a in tiling.axes)
+    return f"{tiles} of {_product(tiling.core)}, halo {_product(tiling.halo)}: halo overhead {extended - 1:.0%}"
+
+
+def _product(lengths: Any) -> str:
+    return " x ".join(map(str, lengths))

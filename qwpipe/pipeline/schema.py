@@ -1,0 +1,227 @@
+"""The one schema of a pipeline, and its violations as messages with file, line and remedy."""
+
+import dataclasses
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import BeforeValidator, Field, ValidationError, create_model, model_validator
+from pydantic.json_schema import GenerateJsonSchema
+
+from qwpipe.errors import QwpipeError, suggest
+from qwpipe.io import synthetic
+from qwpipe.io.locations import HIDDEN, redact
+from qwpipe.pipeline.document import Document, Place
+from qwpipe.pipeline.fields import AnyCase, Model, Text
+from qwpipe.pipeline.steps import STEPS, PathModel, Step, Tiling
+
+PIPELINE_VERSION = 1
+
+
+class Synthetic(Model):
+    """A lazy, seeded stack with known truth. Keys that are left out take the defaults in datasets/."""
+
+    kind: Annotated[Literal["seismic", "hyperspectral"], AnyCase] = "seismic"
+    """What to make."""
+    shape: list[int] | None = None
+    """(inline, crossline, time) or (trace, time); or (y, x, channel)."""
+    seed: int | None = None
+    """Decides the geology and the noise."""
+    noise: float | None = None
+    """The noise's standard deviation. The seismic signal's is about 1."""
+    noise_band: Annotated[list[float], Field(min_length=2, max_length=2)] | None = None
+    """Seismic: the noise's lowest and highest frequency in Hz. Default: white."""
+    dead: float | None = None
+    """Seismic: the fraction of dead traces."""
+    frequency: float | None = None
+    """Seismic: the Ricker wavelet's peak in Hz."""
+    interval: float | None = None
+    """Seismic: milliseconds between samples."""
+    faults: bool | None = None
+    """Seismic: whether faults cut the reflectors."""
+    materials: int | None = None
+    """Hyperspectral: how many spectra are mixed."""
+
+    def recipe(self) -> synthetic.Recipe:
+        kind: Any = synthetic.Seismic if self.kind == "seismic" else synthetic.Hyperspectral
+        known = [field.name for field in dataclasses.fields(kind)]
+        for key in self.given().keys() - known:
+            raise QwpipeError(f"{key} does not apply to a {self.kind} stack; remove it")
+        return kind(**{key: tuple(v) if isinstance(v, list) else v for key, v in self.given().items()})
+
+
+class Source(PathModel):
+    """Where the data comes from: a path, or a synthetic recipe."""
+
+    path: Text | None = None
+    """A file or a store; relative to the working directory."""
+    synthetic: Synthetic | None = None
+    """A recipe, in place of a path."""
+    format: Annotated[Text, AnyCase] | None = None
+    """Needed only where the name does not show it."""
+    dims: list[Text] | None = None
+    """Names for the dimensions, in place of the file's."""
+    select: dict[str, float | list[int | float | None]] | None = None
+    """The part to use, by dimension: `[first, last]` or `[first, last, every]` in coordinate values, or one value."""
+    storage_options: dict[str, Any] | None = None
+    """Passed to fsspec for a URL; never stored or logged."""
+    variable: Text | None = None
+    """Zarr, NetCDF, HDF5: the array's name or path."""
+    keys: dict[str, int | list[int]] | None = None
+    """SEG-Y: the header byte of each dimension, as in `{inline: 9, crossline: 21}`; `{}` for plain traces."""
+    domain: Annotated[Literal["time", "depth"], AnyCase] | None = None
+    """SEG-Y: what the samples run along. Default: time."""
+    byte_order: Annotated[Literal["big", "little"], AnyCase] | None = None
+    """SEG-Y: detected by default."""
+    sample_format: Annotated[Text, AnyCase] | None = None
+    """SEG-Y: the format, where the header states it wrongly."""
+
+    @model_validator(mode="after")
+    def _one_origin(self) -> Self:
+        if (self.path is None) == (self.synthetic is None):
+            raise ValueError("a source has either a path or a synthetic recipe; give exactly one")
+        if self.synthetic and (extra := self.given().keys() - {"synthetic", "dims", "select"}):
+            raise ValueError(f"{extra.pop()} applies to files, not to a synthetic source; remove it")
+        return self
+
+
+class Execution(Model):
+    """Where and how the work runs. None of it changes the result."""
+
+    workers: int | None = None
+    """The most tiles to work on at once. Default: one for each core."""
+    memory: Text | float | None = None
+    """Such as `2GB`: the limit for the whole run on one machine, and for each worker on a cluster."""
+    scheduler: Text | None = None
+    """`threads` (the default), `processes`, or a running scheduler's address, `tcp://host:8786`."""
+
+
+def _spelt_out(entry: Any) -> Any:
+    """``inverse`` and ``inverse:`` both mean ``inverse: {}``."""
+    entry = {entry: None} if isinstance(entry, str) else entry
+    if not isinstance(entry, dict) or len(entry) != 1:
+        found = f", not {', '.join(entry)} side by side" if isinstance(entry, dict) else ""
+        raise ValueError(f"a step is one name with its arguments under it{found}; check the indentation and the dashes")
+    return {name: {} if arguments is None else arguments for name, arguments in entry.items()}
+
+
+_fields: dict[str, Any] = {name: (step | None, None) for name, step in STEPS.items()}
+Entry = create_model("Step", __base__=Model, __doc__="One step, under its name.", **_fields)
+
+
+class Pipeline(Model):
+    """A qwpipe pipeline."""
+
+    version: Literal[1] = 1
+    """The version of this format."""
+    source: Source
+    tiling: Tiling = Tiling()
+    steps: Annotated[list[Annotated[Entry, BeforeValidator(_spelt_out)]], Field(min_length=1)]  # type: ignore[valid-type]
+    """Applied in order. Steps between two saves are fused for each tile."""
+    execution: Execution = Execution()
+
+    def actions(self) -> list[Step]:
+        return [next(step for _, step in entry if step is not None) for entry in self.steps]  # type: ignore[attr-defined]
+
+    def resolved(self) -> dict[str, Any]:
+        """The pipeline as it ran, as plain data that runs again, less its secrets."""
+        return _without_secrets(self.given())
+
+
+def validate(document: Document) -> Pipeline:
+    data = {
+        key: value for key, value in document.data.items() if value is not None or key not in ("tiling", "execution")
+    }
+    if isinstance(version := data.get("version"), int) and version > PIPELINE_VERSION:
+        message = f"pipeline version {version} is newer than this qwpipe, which reads version {PIPELINE_VERSION}; upgrade qwpipe"
+        raise QwpipeError(document.error(("version",), message))
+    try:
+        return Pipeline.model_validate(data)
+    except ValidationError as invalid:
+        found: dict[Place, list[Any]] = {}
+        for error in invalid.errors():
+            found.setdefault(_place(error["loc"])[0], []).append(error)
+        raise QwpipeError(
+            "\n".join(document.error(place, _explain(place, errors)) for place, errors in found.items())
+        ) from None
+
+
+def json_schema() -> dict[str, Any]:
+    """The schema for editors, with the short forms that the validators accept."""
+    schema = Pipeline.model_json_schema()
+    models = schema["$defs"]
+    candidates: list[type[Model]] = [Source, *STEPS.values()]
+    for model in candidates:
+        if issubclass(model, PathModel):
+            models[model.__name__] = {"anyOf": [{"type": "string"}, models[model.__name__]]}
+    bare = [name for name, step in STEPS.items() if not any(f.is_required() for f in step.model_fields.values())]
+    models["Step"] = {"anyOf": [{"enum": bare}, models["Step"] | {"minProperties": 1, "maxProperties": 1}]}
+    return {"$schema": GenerateJsonSchema.schema_dialect} | schema
+
+
+def _models_in(annotation: Any) -> list[type[Model]]:
+    if isinstance(annotation, type) and issubclass(annotation, Model):
+        return [annotation]
+    return [model for part in getattr(annotation, "__args__", ()) for model in _models_in(part)]
+
+
+def _place(location: tuple[Any, ...]) -> tuple[Place, type[Model]]:
+    """The keys of an error's location, without the names of union members, and the model that holds the last."""
+    model: type[Model] = Pipeline
+    place: list[str | int] = []
+    for n, key in enumerate(location):
+        place.append(key)
+        if isinstance(key, int):
+            continue
+        inner = _models_in(model.model_fields[key].annotation) if key in model.model_fields else []
+        if not inner or n == len(location) - 1:
+            break
+        model = inner[0]
+    return tuple(place), model
+
+
+_EXPECTED = {
+    "int_type": "a whole number",
+    "float_type": "a number",
+    "finite_number": "a finite number",
+    "string_type": "text",
+    "string_too_short": "some text",
+    "bool_type": "true or false",
+    "list_type": "a list",
+    "too_short": "a longer list",
+    "too_long": "a shorter list",
+    "dict_type": "a mapping",
+    "model_type": "a mapping of keys to values",
+}
+
+
+def _explain(place: Place, errors: list[Any]) -> str:
+    key, error = next((key for key in reversed(place) if isinstance(key, str)), "the pipeline"), errors[0]
+    model = _place(error["loc"])[1]
+    if error["type"] == "extra_forbidden":
+        return f"unknown {'step' if model is Entry else 'key'} {key!r}; {suggest(key, model.model_fields)}"
+    if error["type"] == "missing":
+        return f"the key {key!r} is missing; add it"
+    if error["type"] == "value_error":
+        return str(error["ctx"]["error"])
+    deepest = max(len(error["loc"]) for error in errors)
+    errors = [error for error in errors if len(error["loc"]) == deepest]
+    value = errors[0]["input"]
+    shown = HIDDEN if key == "storage_options" else redact(repr(_without_secrets(value)))[:80]
+    expected = " or ".join(
+        dict.fromkeys(_EXPECTED.get(e["type"]) or e.get("ctx", {}).get("expected") or e["msg"] for e in errors)
+    )
+    hint = ""
+    if (
+        isinstance(value, str)
+        and "number" in expected
+        and value.lstrip("+-").replace(",", "").replace(".", "").isdecimal()
+    ):
+        hint = ", with a decimal point and no quotes or commas"
+    return f"{key} {'holds' if deepest > len(place) + 1 else 'is'} {'empty' if value is None else shown}; give {expected}{hint}"
+
+
+def _without_secrets(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _without_secrets(item) for key, item in value.items() if key != "storage_options"}
+    if isinstance(value, list):
+        return [_without_secrets(item) for item in value]
+    return redact(value) if isinstance(value, str) else value

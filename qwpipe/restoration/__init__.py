@@ -1,0 +1,1 @@
+"""Methods for one stack of blocks in memory, (batch, *shape), written once for any transform."""

@@ -1,0 +1,124 @@
+"""The noise level in each temporal band, estimated where a stack holds least signal.
+
+Field noise is band-limited in time, like the signal, so no temporal band is free of signal and full of noise.
+But noise is incoherent from trace to trace, so it alone reaches the high wavenumbers. Each cell of the data
+gives the median of |Z|² for every temporal band in the upper half of the wavenumbers. Steep dips inflate some
+of those, so only the wavenumber bands that agree with the lowest are used.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.ndimage
+
+from qwpipe.restoration.gaps import bridge, normalise
+from qwpipe.transforms.base import Key, Plan
+from qwpipe.transforms.qwp import QWP
+
+SHORTEST_AXIS = 8
+"""A shorter lateral axis has no wavenumbers to choose from, and is treated as a batch axis."""
+_ORDER = 8  # sharp bands: a strong signal must not leak into its quiet neighbours
+_LATERAL_LEVEL = 2
+_CLEAN = 0.9  # the least share of real samples around a coefficient that is counted
+
+
+@dataclass(frozen=True)
+class Noise:
+    """Noise by its standard deviation in equal bands from zero to Nyquist: each as if it were white."""
+
+    sigma: tuple[float, ...]
+
+    @property
+    def rms(self) -> float:
+        return math.hypot(*self.sigma) / math.sqrt(len(self.sigma))
+
+    def deviation(self, plan: Plan, key: Key, axis: int = -1) -> np.ndarray:
+        """The RMS of the noise's coefficients in each band of a level; `axis` is the temporal one."""
+        power = plan.power(key, axis % len(plan.shape))
+        peak = max(self.sigma) or 1.0
+        centres = (np.arange(len(self.sigma)) + 0.5) / len(self.sigma)
+        density = np.interp(np.linspace(0, 1, power.shape[-1]), centres, np.array(self.sigma) / peak) ** 2
+        return peak * np.broadcast_to(np.sqrt((power * density).sum(axis=-1)), plan.levels[key].bands)
+
+
+def estimator_strides(lengths: tuple[int, ...]) -> tuple[int, ...]:
+    """The strides of the estimator's transform for an array whose last axis is the temporal one."""
+    temporal = min(max((lengths[-1] // 4).bit_length() - 1, 1), 4)
+    return (2**_LATERAL_LEVEL,) * (len(lengths) - 1) + (2**temporal,)
+
+
+def summarise(
+    stack: np.ndarray, missing: np.ndarray | None, own: np.ndarray, strides: tuple[int, ...]
+) -> dict[str, np.ndarray]:
+    """A cell's noise deviation by (wavenumber band, temporal band), and its weight: about how many coefficients.
+
+    `own` marks the samples that are the cell's own, as against halo and padding. `stack` is changed.
+    """
+    missing = np.zeros(stack.shape, bool) if missing is None else missing
+    if stack.ndim > 2 and (dead := missing.all(axis=-1, keepdims=True)).any():
+        # Closing the ranks keeps the noise of the live traces as it is; filling the dead ones would smooth it.
+        order = np.argsort(dead, axis=-2, kind="stable")
+        stack, missing, own = (np.take_along_axis(array, order, -2) for array in (stack, missing, own))
+    pads = [(0, 0), *((0, -n % stride) for n, stride in zip(stack.shape[1:], strides, strict=True))]
+    stack, missing, own = (
+        np.pad(stack, pads, "symmetric"),
+        np.pad(missing, pads, "symmetric"),
+        np.pad(own, pads),
+    )
+    if missing.any():
+        bridge(stack, missing)
+    scale = normalise(stack)
+
+    live = scipy.ndimage.uniform_filter(_cell_means(~missing, strides), (1, *(3,) * len(strides)), mode="wrap")
+    share = _cell_means(own, strides)
+    live[(share < share.max() / 2) | (share == 0)] = 0
+    counted = live > _CLEAN * live.max() + 1e-6
+    key = tuple(stride.bit_length() - 1 for stride in strides)
+    plan = QWP([key], order=_ORDER).plan(stack.shape[1:], stack.dtype)
+    upper = (slice(None), *(slice(stride // 2, None) for stride in strides[:-1]))
+    rows = []
+    for part in plan.split(stack):
+        values = np.moveaxis(part.values[upper], 0, len(strides))[..., counted]
+        energy = (values.real**2 + values.imag**2) / live[counted]
+        rows.append(np.median(energy, axis=-1) if counted.any() else np.zeros(energy.shape[:-1]))
+    # |Z|² of Gaussian noise is exponential, with mean 2^d σ², and its median is ln 2 of that.
+    sigma = scale * np.sqrt(np.reshape(rows, (-1, strides[-1])) / (math.log(2) * 2 ** len(strides)))
+    return {
+        "sigma": sigma[None],
+        "weight": np.array([(live[counted] ** 8).sum()]),
+        "lateral": np.array([len(strides) > 1]),
+    }
+
+
+def combine(cells: dict[str, np.ndarray]) -> tuple[Noise, np.ndarray]:
+    """The noise of the whole array, and each cell's deviation by temporal band (NaN where it has no data)."""
+    sigma, weight = cells["sigma"], cells["weight"]
+    if not cells["lateral"].all():  # a single axis has only its own bands to compare, so its noise is taken as white
+        sigma = sigma.reshape(len(sigma), -1, 1)
+    if not weight.any():
+        return Noise((0.0,) * sigma.shape[-1]), np.full((len(sigma), sigma.shape[-1]), np.nan)
+    # The median of n exponential variables has a relative error of 1.44 / √n, and its root half of that.
+    pooled = _weighted_median(sigma, weight)
+    quiet = pooled <= pooled.min(axis=0) * (1.02 + 4 * 0.9 / math.sqrt(weight.sum()))
+    by_cell = (sigma * quiet).sum(axis=1) / quiet.sum(axis=0)
+    overall = _weighted_median(by_cell, weight)
+    return Noise(tuple(overall.tolist())), np.where(weight[:, None] > 0, by_cell, np.nan)
+
+
+def _weighted_median(values: np.ndarray, weight: np.ndarray) -> np.ndarray:
+    values, weight = values[weight > 0], weight[weight > 0]
+
+    def median(column: np.ndarray) -> float:
+        order = np.argsort(column)
+        return float(np.interp(weight.sum() / 2, np.cumsum(weight[order]) - weight[order] / 2, column[order]))
+
+    return np.apply_along_axis(median, 0, values)
+
+
+def _cell_means(mask: np.ndarray, strides: tuple[int, ...]) -> np.ndarray:
+    shape = [
+        len(mask),
+        *(n for length, s in zip(mask.shape[1:], strides, strict=True) for n in (length // s, s)),
+    ]
+    return mask.reshape(shape).mean(axis=tuple(range(2, len(shape), 2)))

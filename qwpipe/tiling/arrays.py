@@ -1,0 +1,195 @@
+"""Lazy arrays, and sources: those that can read any region of themselves."""
+
+import itertools
+import math
+import uuid
+from abc import abstractmethod
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from qwpipe import _buffers
+from qwpipe.tiling.identity import Node
+
+Index = tuple[int, ...]
+Region = tuple[slice, ...]
+"""A box inside an array: one slice per axis, with a start, a stop and no step."""
+
+BLOCK_BYTES = 2**23
+
+
+class Lazy(Node):
+    """An array that is not in memory. `block` is the shape of its dask chunks."""
+
+    shape: tuple[int, ...]
+    dtype: np.dtype
+    block: tuple[int, ...]
+
+    @property
+    def nbytes(self) -> int:
+        return math.prod(self.shape) * self.dtype.itemsize
+
+    def edges(self) -> list[np.ndarray]:
+        """Where the blocks begin and end along each axis."""
+        return block_edges(self.shape, self.block)
+
+
+class Source(Lazy):
+    """A file, a store or a formula. Picklable, and safe under threads: it keeps no open handle."""
+
+    label = "read"
+    locations: tuple[Any, ...] = ()
+    """The paths or URLs that it reads."""
+    stored_chunk: tuple[int, ...] | None = None
+    """The smallest box that can be read, if that is more than one sample."""
+
+    @abstractmethod
+    def read(self, region: Region) -> np.ndarray:
+        """A new array in native byte order, which the caller may change."""
+
+    def overhead(self, shape: Sequence[int]) -> int:
+        """Bytes that reading a region of `shape` needs beside its result."""
+        return 0
+
+
+class ArraySource(Source):
+    """An array in memory."""
+
+    label = "array"
+
+    def __init__(self, values: np.ndarray) -> None:
+        self.values = values
+        self.shape, self.dtype = values.shape, values.dtype.newbyteorder("=")
+        self.block = fit_block(self.shape, self.dtype.itemsize)
+        self._id = uuid.uuid4().hex
+
+    def definition(self) -> object:
+        return self._id
+
+    def state(self) -> object:
+        return self.values
+
+    def read(self, region: Region) -> np.ndarray:
+        out = _buffers.empty(extent(region), self.dtype)
+        out[...] = self.values[region]
+        return out
+
+
+class Selection(Source):
+    """Part of a source: a range of each axis, or a single index, which drops the axis."""
+
+    def __init__(self, source: Source, picks: Sequence[range | int]) -> None:
+        self.source, self.picks = source, tuple(picks)
+        self.shape = tuple(len(pick) for pick in picks if isinstance(pick, range))
+        self.dtype, self.locations = source.dtype, source.locations
+        self.block = fit_block(self.shape, self.dtype.itemsize)
+
+    def definition(self) -> object:
+        return self.source, self.picks
+
+    def read(self, region: Region) -> np.ndarray:
+        parts = iter(region)
+        ranges = [p[next(parts)] if isinstance(p, range) else range(p, p + 1) for p in self.picks]
+        # Whole lines are cheap to thin out in memory; other axes skip what is not wanted.
+        *leading, last = ranges
+        line = slice(last.start, last[-1] + 1) if last else slice(0, 0)
+        picks = [*(slice(r.start, r.stop) if r.step == 1 else np.array(r) for r in leading), line]
+        return np.ascontiguousarray(take(self.source.read, picks)[..., :: last.step]).reshape(extent(region))
+
+    def overhead(self, shape: Sequence[int]) -> int:
+        sizes = iter(shape)
+        full = [next(sizes) if isinstance(pick, range) else 1 for pick in self.picks]
+        steps = [pick.step if isinstance(pick, range) else 1 for pick in self.picks]
+        full[-1] *= steps[-1]
+        return self.source.overhead(full) + (max(steps) > 1) * math.prod(full) * self.dtype.itemsize
+
+
+def extent(region: Region) -> tuple[int, ...]:
+    return tuple(part.stop - part.start for part in region)
+
+
+def whole(shape: Sequence[int]) -> Region:
+    return tuple(slice(0, length) for length in shape)
+
+
+def block_edges(shape: Sequence[int], block: Sequence[int]) -> list[np.ndarray]:
+    return [np.append(np.arange(0, max(n, 1), size), n) for n, size in zip(shape, block, strict=True)]
+
+
+def block_region(index: Index, shape: Sequence[int], block: Sequence[int]) -> Region:
+    return tuple(slice(i * b, min((i + 1) * b, n)) for i, n, b in zip(index, shape, block, strict=True))
+
+
+def block_counts(shape: Sequence[int], block: Sequence[int]) -> tuple[int, ...]:
+    return tuple(max(1, -(-length // size)) for length, size in zip(shape, block, strict=True))
+
+
+def fit_block(
+    shape: Sequence[int], itemsize: int, unit: Sequence[int] | None = None, limit: int = BLOCK_BYTES
+) -> tuple[int, ...]:
+    """A roughly cubic block of at most `limit` bytes, made of whole `unit`s, and at least one."""
+    block = [max(1, min(size, length)) for size, length in zip(unit or [1] * len(shape), shape, strict=True)]
+    while growing := [axis for axis in range(len(shape)) if block[axis] < shape[axis]]:
+        axis = min(reversed(growing), key=lambda axis: block[axis])
+        larger = min(2 * block[axis], shape[axis])
+        if math.prod(block) // block[axis] * larger * itemsize > limit:
+            break
+        block[axis] = larger
+    return tuple(block)
+
+
+def overlaps(edges: Sequence[np.ndarray], region: Region) -> Iterator[tuple[Index, Region, Region]]:
+    """For each block that meets `region`: its index, and the overlap within the block and within the region."""
+    axes = []
+    for bounds, part in zip(edges, region, strict=True):
+        pieces = []
+        for i in range(int(np.searchsorted(bounds, part.start, "right")) - 1, len(bounds) - 1):
+            begin, end = int(bounds[i]), int(bounds[i + 1])
+            if begin >= part.stop:
+                break
+            low, high = max(begin, part.start), min(end, part.stop)
+            pieces.append((i, slice(low - begin, high - begin), slice(low - part.start, high - part.start)))
+        axes.append(pieces)
+    for found in itertools.product(*axes):
+        yield tuple(p[0] for p in found), tuple(p[1] for p in found), tuple(p[2] for p in found)
+
+
+def runs(pick: slice | np.ndarray) -> list[slice]:
+    """The fewest slices that cover the indices of `pick`, in ascending order."""
+    if isinstance(pick, slice):
+        return [pick]
+    used = np.unique(pick)
+    return [slice(int(r[0]), int(r[-1]) + 1) for r in np.split(used, np.flatnonzero(np.diff(used) > 1) + 1)]
+
+
+def take(read: Callable[[Region], np.ndarray], picks: Sequence[slice | np.ndarray]) -> np.ndarray:
+    """The outer product of `picks`, which may repeat and reverse indices, reading each sample once."""
+    if all(isinstance(pick, slice) for pick in picks):
+        return read(tuple(runs(pick)[0] for pick in picks))
+    shape = [pick.stop - pick.start if isinstance(pick, slice) else pick.size for pick in picks]
+    out = None
+    for region in itertools.product(*map(runs, picks)):
+        values = read(region)
+        out = _buffers.empty(shape, values.dtype) if out is None else out
+        for copies in itertools.product(*map(_copies, picks, region)):
+            out[tuple(to for to, _ in copies)] = values[tuple(source for _, source in copies)]
+    assert out is not None
+    return out
+
+
+def _copies(pick: slice | np.ndarray, run: slice) -> list[tuple[slice, slice]]:
+    """Slices of the result and of `run` that carry its samples to their places, forwards or backwards."""
+    if isinstance(pick, slice):
+        return [(slice(None), slice(None))]
+    places = np.flatnonzero((pick >= run.start) & (pick < run.stop))
+    samples = pick[places] - run.start
+    copies, at = [], 0
+    while at < places.size:
+        step = -1 if at + 1 < places.size and samples[at + 1] < samples[at] else 1
+        breaks = np.flatnonzero((np.diff(places[at:]) != 1) | (np.diff(samples[at:]) != step))
+        count = int(breaks[0]) + 1 if breaks.size else places.size - at
+        stop = samples[at] + step * count
+        copies.append((slice(places[at], places[at] + count), slice(samples[at], None if stop < 0 else stop, step)))
+        at += count
+    return copies

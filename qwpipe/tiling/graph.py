@@ -1,0 +1,203 @@
+"""Lazy arrays as dask arrays, and dask arrays as lazy arrays.
+
+A layer here is a rule that makes the task for a key on demand, so building the graph of a million tiles
+costs no more than building that of one.
+"""
+
+import functools
+import itertools
+import math
+import weakref
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any
+
+import dask.array as da
+import numpy as np
+from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
+from dask.task_spec import DataNode, List, Task, TaskRef
+
+from qwpipe.errors import QwpipeError
+from qwpipe.tiling.arrays import ArraySource, Index, Lazy, Source, block_counts, block_region, overlaps, runs
+from qwpipe.tiling.identity import Node
+from qwpipe.tiling.stages import Arrays, Context, Input, Output, Reduction, Stage, run_tile
+
+_FAN_IN = 16
+_nodes: weakref.WeakValueDictionary[str, Node] = weakref.WeakValueDictionary()
+
+
+class Foreign(Lazy):
+    """A dask array that qwpipe did not make, or that was changed since. Tiles depend on the chunks they touch."""
+
+    def __init__(self, array: da.Array, origin: Source | None = None) -> None:
+        if math.isnan(array.size):
+            raise QwpipeError("the dask array has chunks of unknown size; call its compute_chunk_sizes() first")
+        self.array, self.origin = array, origin
+        self.shape, self.dtype = array.shape, array.dtype
+        self.block = tuple(max(size, 1) for size in array.chunksize)
+        self._edges = [np.cumsum([0, *sizes]) for sizes in array.chunks]
+        self.label = self.__dict__["token"] = array.name
+
+    def definition(self) -> object:
+        return self.token
+
+    def state(self) -> object:
+        return self.token, self.origin, [node for node in self.nodes() if isinstance(node, Source)]
+
+    def edges(self) -> list[np.ndarray]:
+        return self._edges
+
+    def nodes(self) -> list[Node]:
+        """The pieces of qwpipe's own computations inside its graph, earlier ones first."""
+        layers = getattr(self.array.dask, "layers", {})
+        rules = [getattr(layer, "mapping", None) for layer in layers.values()]
+        return [rule.node for rule in rules if isinstance(rule, _Rule) and rule.name == rule.node.token]
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | {"array": None}  # tasks are handed the chunks, not the graph
+
+
+def as_lazy(data: Any, origin: Source | None = None) -> Lazy:
+    """The lazy array behind an untouched result of `to_dask`; otherwise a wrapper of `data`."""
+    if not isinstance(data, da.Array):
+        return ArraySource(np.asarray(data))
+    node = _nodes.get(data.name)
+    # A persisted array keeps its name, but its graph holds the results.
+    if isinstance(node, Lazy) and isinstance(getattr(data.dask.layers.get(data.name), "mapping", None), _Rule):
+        return node
+    return Foreign(data, origin)
+
+
+def to_dask(array: Lazy) -> da.Array:
+    """The dask array that computes `array`, with one task for each tile of each unfused stage."""
+    if isinstance(array, Foreign):
+        return array.array
+    graph = _Graph()
+    graph.add(array)
+    _nodes[array.token] = array
+    chunks = tuple(tuple(np.diff(edges).tolist()) for edges in array.edges())
+    meta = np.empty((0,) * len(array.shape), array.dtype)
+    return da.Array(HighLevelGraph(graph.layers, graph.needs), array.token, chunks, meta=meta)
+
+
+def chunk_keys(stage: Stage, index: Index, stored: Mapping[str, Source]) -> list[Any]:
+    """The dask chunks that a tile depends on."""
+    keys: dict[Any, None] = {}
+    for item in stage.inputs.values():
+        if isinstance(item, Reduction) or isinstance(stored.get(item.array.token, item.array), Source):
+            continue
+        array, picks = item.array, item.picks(index)
+        if isinstance(array, Output) and stage.fuses(item):
+            keys.update(dict.fromkeys(chunk_keys(array.stage, array.locate(picks)[0], stored)))
+            continue
+        for region in itertools.product(*map(runs, picks)):
+            keys.update({(array.token, *block): None for block, _, _ in overlaps(array.edges(), region)})
+    return list(keys)
+
+
+class _Rule(Mapping[Any, Any]):
+    """The tasks ``(name, *index)`` for every index in `grid`."""
+
+    def __init__(self, node: Node, name: str, grid: Sequence[int], make: Callable[[Any], Any]) -> None:
+        self.node, self.name, self.grid, self.make = node, name, tuple(grid), make
+
+    def __len__(self) -> int:
+        return math.prod(self.grid)
+
+    def __iter__(self) -> Iterator[Any]:
+        return itertools.product([self.name], *map(range, self.grid))
+
+    def __contains__(self, key: object) -> bool:
+        if not (isinstance(key, tuple) and len(key) == len(self.grid) + 1 and key[0] == self.name):
+            return False
+        return all(0 <= i < n for i, n in zip(key[1:], self.grid, strict=True))
+
+    def __getitem__(self, key: Any) -> Any:
+        if key not in self:
+            raise KeyError(key)
+        return self.make(key)
+
+
+class _Graph:
+    """Collects the layers of a node and of all that it needs."""
+
+    def __init__(self) -> None:
+        self.layers: dict[str, Any] = {}
+        self.needs: dict[str, set[str]] = {}
+
+    def add(self, node: Node) -> str:
+        name = node.token
+        if name in self.layers:
+            return name
+        if isinstance(node, Foreign):
+            graph = HighLevelGraph.from_collections(name + "-end", {}, [node.array])
+            self.layers |= {key: layer for key, layer in graph.layers.items() if key != name + "-end"}
+            self.needs |= {key: set(value) for key, value in graph.dependencies.items() if key != name + "-end"}
+        elif isinstance(node, Source):
+            counts = block_counts(node.shape, node.block)
+            self._rule(node, name, counts, functools.partial(_read_task, node), {self._hold(node)})
+        elif isinstance(node, Output):
+            counts = block_counts(node.shape, node.block)
+            self._rule(node, name, counts, functools.partial(_output_task, node), {self.add(node.stage)})
+        elif isinstance(node, Stage):
+            items = list(node.upstream({}))
+            reductions = list(dict.fromkeys(self.add(item) for _, item in items if isinstance(item, Reduction)))
+            chunked = {
+                self.add(item.array)
+                for stage, item in items
+                if isinstance(item, Input) and not isinstance(item.array, Source) and not stage.fuses(item)
+            }
+            make = functools.partial(_tile_task, node, reductions)
+            self._rule(node, name, node.grid, make, {self._hold(node), *reductions, *chunked})
+        elif isinstance(node, Reduction):
+            links = -(-len(node.tiles) // _FAN_IN)
+            needs = {self.add(node.stage), self._hold(node)}
+            self._rule(node, f"merge-{name}", [links], functools.partial(_merge_task, node), needs)
+            self._rule(node, name, [], functools.partial(_finish_task, node, links), {f"merge-{name}"})
+        return name
+
+    def _hold(self, node: Node) -> str:
+        """A key for the node itself, so that it is sent to each worker once, not with each task."""
+        name = _held(node)[0]
+        self._rule(node, name, [], functools.partial(DataNode, value=node), set())
+        return name
+
+    def _rule(self, node: Node, name: str, grid: Sequence[int], make: Callable[[Any], Any], needs: set[str]) -> None:
+        self.layers[name], self.needs[name] = MaterializedLayer(_Rule(node, name, grid, make)), needs
+
+
+def _held(node: Node) -> tuple[str]:
+    return (f"plan-{node.token}",)
+
+
+def _read_task(source: Source, key: Any) -> Task:
+    return Task(key, _read, TaskRef(_held(source)), key[1:])
+
+
+def _read(source: Source, block: Index) -> np.ndarray:
+    return source.read(block_region(block, source.shape, source.block))
+
+
+def _output_task(output: Output, key: Any) -> Task:
+    return Task(key, dict.__getitem__, TaskRef((output.stage.token, *output.tile_of(key[1:]))), output.name)
+
+
+def _tile_task(stage: Stage, reductions: list[str], key: Any) -> Task:
+    needs = [*((name,) for name in reductions), *chunk_keys(stage, key[1:], {})]
+    return Task(key, _tile, TaskRef(_held(stage)), key[1:], tuple(needs), List(*map(TaskRef, needs)))
+
+
+def _tile(stage: Stage, index: Index, keys: tuple[Any, ...], values: list[Any]) -> Arrays:
+    given = dict(zip(keys, values, strict=True))
+    return run_tile(stage, index, Context({key[0]: value for key, value in given.items()}, {}), given)
+
+
+def _merge_task(reduction: Reduction, key: Any) -> Task:
+    name, link = key
+    numbers = range(link * _FAN_IN, min((link + 1) * _FAN_IN, len(reduction.tiles)))
+    summaries = [TaskRef((reduction.stage.token, *reduction.tiles[number])) for number in numbers]
+    earlier = [TaskRef((name, link - 1))] if link else []
+    return Task(key, Reduction.fold, TaskRef(_held(reduction)), None, *earlier, *summaries)
+
+
+def _finish_task(reduction: Reduction, links: int, key: Any) -> Task:
+    return Task(key, reduction.finish, TaskRef((f"merge-{reduction.token}", links - 1)))

@@ -1,0 +1,156 @@
+"""How an array is cut into tiles."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.fft
+from numpy.typing import DTypeLike
+
+from qwpipe.tiling.arrays import Index, Lazy, Region, block_counts, block_region, extent, whole
+from qwpipe.tiling.stages import Input, Layout, Span
+
+BOUNDARIES = ("symmetric", "periodic")
+
+# By the number of axes tiled: the longest default core, and the shortest default halo.
+_CORE = {1: 2**15, 2: 512, 3: 128}
+_HALO = {1: 256, 2: 32, 3: 16}
+_TASK_SAMPLES = 2**20  # small tiles are batched up to this many samples
+
+
+@dataclass(frozen=True)
+class Tiling:
+    """Tiles of `core` samples with `halo` more on each side, for every axis of an array of `shape`.
+
+    The `axes` are extended past the array's ends, so all their tiles have the same length. The others are
+    batch axes: they have no halo, and their last tile is cut short.
+    """
+
+    shape: tuple[int, ...]
+    axes: tuple[int, ...]
+    core: tuple[int, ...]
+    halo: tuple[int, ...]
+    period: tuple[int, ...]
+    """Along each of `axes`, the stride of which core and halo are multiples."""
+    boundary: str = "symmetric"
+
+    @property
+    def grid(self) -> tuple[int, ...]:
+        return block_counts(self.shape, self.core)
+
+    @property
+    def batch_axes(self) -> tuple[int, ...]:
+        return tuple(axis for axis in range(len(self.shape)) if axis not in self.axes)
+
+    @property
+    def batch(self) -> int:
+        """Blocks in one task's stack."""
+        return math.prod(self.core[axis] for axis in self.batch_axes)
+
+    @property
+    def extended(self) -> tuple[int, ...]:
+        """The lengths of a block along `axes`, halos included."""
+        return tuple(self.core[axis] + 2 * self.halo[axis] for axis in self.axes)
+
+    @property
+    def samples(self) -> int:
+        """Samples in one task's stack."""
+        return self.batch * math.prod(self.extended)
+
+    def haloed(self, array: Lazy) -> Input:
+        """Each tile of `array` with its halo. Axes on which `array` has length 1 are left to broadcast."""
+        spans = tuple(
+            Span(1)
+            if array.shape[axis] < self.shape[axis]
+            else Span(core + 2 * halo, axis, core, -halo, self.boundary if axis in self.axes else None)
+            for axis, (core, halo) in enumerate(zip(self.core, self.halo, strict=True))
+        )
+        return Input(array, spans)
+
+    def cores(self, dtype: DTypeLike) -> Layout:
+        """An array of the source's shape, made of the tiles' cores."""
+        return Layout(
+            self.shape, np.dtype(dtype), tuple(map(min, self.core, self.shape)), tuple(range(len(self.shape)))
+        )
+
+    def region(self, index: Index) -> Region:
+        """A tile's core, within the array."""
+        return block_region(index, self.shape, self.core)
+
+    def inner(self, index: Index) -> Region:
+        """The same samples, within a block of the stack."""
+        sizes = extent(self.region(index))
+        return tuple(slice(self.halo[axis], self.halo[axis] + sizes[axis]) for axis in self.axes)
+
+    def batch_shape(self, index: Index) -> tuple[int, ...]:
+        sizes = extent(self.region(index))
+        return tuple(sizes[axis] for axis in self.batch_axes)
+
+    def to_stack(self, block: np.ndarray) -> np.ndarray:
+        """A haloed window as (batch, *extended)."""
+        return block.transpose(*self.batch_axes, *self.axes).reshape(-1, *self.extended)
+
+    def from_stack(self, stack: np.ndarray, index: Index) -> np.ndarray:
+        """The core of a stack, in the array's own order of axes."""
+        core = stack[(slice(None), *self.inner(index))]
+        core = core.reshape(*self.batch_shape(index), *core.shape[1:])
+        return np.ascontiguousarray(core.transpose(np.argsort([*self.batch_axes, *self.axes])))
+
+    def pad_core(self, core: np.ndarray, index: Index) -> np.ndarray:
+        """The reverse of `from_stack`, with zeros for the halo."""
+        moved = core.transpose(*self.batch_axes, *self.axes)
+        stack = np.zeros((math.prod(self.batch_shape(index)), *self.extended), core.dtype)
+        stack[(*whole(stack.shape[:1]), *self.inner(index))] = moved.reshape(-1, *moved.shape[-len(self.axes) :])
+        return stack
+
+    def lattice(self, count: int) -> tuple[tuple[int, ...], ...]:
+        """Tile indices along each axis whose product is about `count` tiles, spread evenly over the array."""
+        sizes = [1] * len(self.grid)
+        while math.prod(sizes) < count and (room := [a for a, n in enumerate(self.grid) if sizes[a] < n]):
+            sizes[min(reversed(room), key=lambda axis: sizes[axis])] += 1
+        return tuple(
+            tuple(int((k + 0.5) * total / size) for k in range(size))
+            for size, total in zip(sizes, self.grid, strict=True)
+        )
+
+
+def choose_tiling(
+    shape: Sequence[int],
+    axes: Sequence[int],
+    period: Sequence[int],
+    *,
+    tile: Sequence[int | None] | None = None,
+    halo: Sequence[int | None] | None = None,
+    boundary: str = "symmetric",
+    reach: Sequence[int] | None = None,
+) -> Tiling:
+    """Tile `axes` so that cores and halos are multiples of `period`, rounding given sizes up.
+
+    The defaults depend on nothing but these arguments, so a result never depends on the machine. The default
+    halo is at least the step's `reach`; default cores are of even size and make a fast FFT length.
+    """
+    count = len(axes)
+    cores, halos = [1] * len(shape), [0] * len(shape)
+    for n, (axis, stride) in enumerate(zip(axes, period, strict=True)):
+        length = shape[axis]
+        asked_core, asked_halo = tile[n] if tile else None, halo[n] if halo else None
+        tiles = -(-length // max(_CORE[count], 4 * stride))
+        core = _round_up(min(asked_core or -(-length // tiles), length), stride)
+        if asked_halo is None and boundary == "periodic" and core == length:
+            asked_halo = 0  # the tile already is the period
+        usual = max(min(_HALO[count], length // 2), stride, reach[n] if reach else 0)
+        halos[axis] = _round_up(usual if asked_halo is None else asked_halo, stride)
+        if asked_core is None and (halos[axis] or core != length):
+            bands = (core + 2 * halos[axis]) // stride
+            core = scipy.fft.next_fast_len(bands, real=True) * stride - 2 * halos[axis]
+        cores[axis] = core
+    room = _TASK_SAMPLES // math.prod(cores[axis] + 2 * halos[axis] for axis in axes)
+    for axis in reversed([axis for axis in range(len(shape)) if axis not in axes]):
+        cores[axis] = max(1, min(room, shape[axis]))
+        room //= cores[axis]
+    return Tiling(tuple(shape), tuple(axes), tuple(cores), tuple(halos), tuple(period), boundary)
+
+
+def _round_up(length: int, multiple: int) -> int:
+    return -(-length // multiple) * multiple

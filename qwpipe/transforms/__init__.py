@@ -1,0 +1,22 @@
+"""Filter banks and transforms of one block in memory."""
+
+from collections.abc import Mapping
+from dataclasses import fields
+from typing import Any
+
+from qwpipe.errors import QwpipeError, check_choice, suggest
+from qwpipe.transforms.base import Transform
+from qwpipe.transforms.qwp import QWP
+
+FAMILIES: dict[str, type[Transform]] = {"qwp": QWP}
+
+
+def transform_from(settings: Mapping[str, Any]) -> Transform:
+    """Build a transform from its name, under ``transform``, and its arguments."""
+    arguments = dict(settings)
+    name = check_choice("transform", arguments.pop("transform", "qwp"), FAMILIES)
+    known = [field.name for field in fields(FAMILIES[name])]
+    for key in arguments:
+        if key not in known:
+            raise QwpipeError(f"transform {name} takes no {key!r}; {suggest(key, known)}")
+    return FAMILIES[name](**arguments)

@@ -1,0 +1,316 @@
+"""What every transform offers, and what the rest of qwpipe may assume of one."""
+
+import functools
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, fields
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike, DTypeLike
+
+from qwpipe import _buffers
+from qwpipe.errors import QwpipeError, check_integer, suggest
+
+Key = int | tuple[int, ...]
+"""Names a level: its depth, or its depth along each axis."""
+
+MAX_AXES = 3
+
+
+def working_dtype(dtype: DTypeLike) -> np.dtype:
+    """float32 for floats of up to 32 bits and integers of up to 16; float64 for other real numbers."""
+    given = np.dtype(dtype)
+    if given.kind not in "biuf":
+        raise QwpipeError(f"the samples are {given}; give real numbers (process complex data part by part)")
+    return np.dtype(np.float32 if given.itemsize <= (4 if given.kind == "f" else 2) else np.float64)
+
+
+@dataclass(frozen=True)
+class Level:
+    """The coefficients of one level of a block: (branch, band..., position...)."""
+
+    branches: tuple[str, ...]
+    bands: tuple[int, ...]
+    positions: tuple[int, ...]
+    strides: tuple[int, ...]
+    dtype: np.dtype
+    frequency: np.ndarray
+    """(branch, band..., axis): the signed centre of each band, in cycles per sample."""
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (len(self.branches), *self.bands, *self.positions)
+
+    @property
+    def nbytes(self) -> int:
+        return math.prod(self.shape) * self.dtype.itemsize
+
+    @property
+    def direction(self) -> np.ndarray:
+        """(branch, band...): degrees from the last axis to the band's wave vector.
+
+        That is the dip of its wavefronts, in samples. In 2D it is positive where they move towards later
+        samples of the last axis as the first index grows; in 3D it has no sign, and `azimuth` has the side.
+        """
+        slope = self._slope()
+        across = slope[..., 0] if slope.shape[-1] == 1 else np.linalg.norm(slope, axis=-1)
+        return np.degrees(np.arctan2(across, np.abs(self.frequency[..., -1])))
+
+    @property
+    def azimuth(self) -> np.ndarray:
+        """(branch, band...), in 3D: the down-dip direction, in degrees from the first axis to the second."""
+        slope = self._slope()
+        return np.degrees(np.arctan2(slope[..., 1], slope[..., 0])) % 360
+
+    def _slope(self) -> np.ndarray:
+        return np.where(self.frequency[..., -1:] < 0, 1, -1) * self.frequency[..., :-1]
+
+
+class Part(NamedTuple):
+    """One branch of one level of a stack of blocks: `values` is (batch, band..., position...)."""
+
+    key: Key
+    branch: int
+    values: np.ndarray
+
+
+class Plan(ABC):
+    """A transform's filters for one block shape and precision. Immutable, and shared between threads.
+
+    Blocks come in stacks, (batch, *shape). `split` and `merge` stream the coefficients part by part, so a
+    method that changes each part in turn never holds them all.
+    """
+
+    shape: tuple[int, ...]
+    dtype: np.dtype
+    levels: dict[Key, Level]
+    gain: float
+    """Σ|Z|² over all levels, divided by Σx²."""
+    order: list[tuple[Key, int]]
+    """The level and branch of each part, in the order of `split`."""
+
+    @abstractmethod
+    def split(self, stack: np.ndarray, out: Mapping[Key, np.ndarray] | None = None) -> Iterator[Part]:
+        """Yield the parts, which the caller may change; into `out`, (branch, batch, ...), if given."""
+
+    @abstractmethod
+    def merge(self, parts: Iterable[np.ndarray]) -> np.ndarray:
+        """Rebuild the stack from the values of all parts, in `order`."""
+
+    @abstractmethod
+    def power(self, key: Key, axis: int) -> np.ndarray:
+        """Broadcasts to (band..., bin): each waveform's energy in the real-FFT bins of one axis.
+
+        Summed over bins, it is the mean |Z|² of white noise of unit variance.
+        """
+
+    @abstractmethod
+    def workspace(self) -> int:
+        """Bytes that `split` or `merge` holds for one block, beside the block and the parts."""
+
+    def analyze(self, stack: np.ndarray) -> dict[Key, np.ndarray]:
+        """All coefficients, as (batch, branch, band..., position...) for each level."""
+        out = {
+            key: _buffers.empty((level.shape[0], len(stack), *level.shape[1:]), level.dtype)
+            for key, level in self.levels.items()
+        }
+        for _ in self.split(stack, out):
+            pass
+        return {key: values.swapaxes(0, 1) for key, values in out.items()}
+
+    def synthesize(self, coefficients: Mapping[Key, np.ndarray]) -> np.ndarray:
+        """The inverse of `analyze`."""
+        return self.merge(coefficients[key][:, branch] for key, branch in self.order)
+
+
+@dataclass(frozen=True)
+class Transform(ABC):
+    """A family of filters with its settings. Instances are hashable, and equal if their settings are."""
+
+    name: ClassVar[str]
+
+    @abstractmethod
+    def level_keys(self) -> tuple[Key, ...]:
+        """The levels that `analyze` returns."""
+
+    @abstractmethod
+    def strides(self, key: Key, ndim: int) -> tuple[int, ...]:
+        """Samples between neighbouring coefficients of a level, along each of `ndim` axes."""
+
+    @abstractmethod
+    def restricted(self, keys: Sequence[Key]) -> "Transform":
+        """The transform that has these levels and no others."""
+
+    @abstractmethod
+    def _plan(self, shape: tuple[int, ...], dtype: np.dtype) -> Plan: ...
+
+    def settings(self) -> dict[str, Any]:
+        """The name and arguments that `transform_from` turns back into this transform."""
+        return {"transform": self.name} | {field.name: getattr(self, field.name) for field in fields(self)}
+
+    def period(self, ndim: int) -> tuple[int, ...]:
+        """The coarsest stride along each axis: a block's lengths are multiples of these."""
+        if not 1 <= ndim <= MAX_AXES:
+            raise QwpipeError(f"the transform runs over 1 to {MAX_AXES} axes, not {ndim}; name the ones to use")
+        return tuple(max(axis) for axis in zip(*(self.strides(key, ndim) for key in self.level_keys()), strict=True))
+
+    def plan(self, shape: Sequence[int], dtype: DTypeLike) -> Plan:
+        """The cached filters for blocks of `shape`."""
+        for length, stride in zip(shape, self.period(len(shape)), strict=True):
+            if length == 0 or length % stride:
+                raise QwpipeError(
+                    f"a length of {length} is not a positive multiple of the stride {stride}; "
+                    "pad the block, use a lower level, or call qwpipe.forward, which takes any size"
+                )
+        return _cached_plan(self, tuple(shape), working_dtype(dtype))
+
+    def analyze(self, x: ArrayLike, *, axes: Sequence[int] | int | None = None) -> dict[Key, np.ndarray]:
+        """Transform a block in memory, as one period of a periodic signal.
+
+        Parameters
+        ----------
+        x : array_like
+            Real samples. Each transformed length must be a multiple of the coarsest stride.
+        axes : sequence of int, optional
+            The one to three axes to transform; by default the last three, or all if there are fewer.
+
+        Returns
+        -------
+        dict
+            For each level, an array over (other axes..., branch, band..., position...).
+        """
+        block = np.asarray(x)
+        chosen = _check_axes(axes, block.ndim)
+        block = np.moveaxis(block, chosen, range(-len(chosen), 0))
+        batch, shape = block.shape[: -len(chosen)], block.shape[-len(chosen) :]
+        plan = self.plan(shape, block.dtype)
+        if not np.isfinite(block).all():
+            raise QwpipeError(
+                "the block holds NaN or infinity, which would spread to every coefficient; "
+                "fill them first, or call qwpipe.forward, which masks NaN"
+            )
+        levels = plan.analyze(block.astype(plan.dtype, copy=False).reshape(-1, *shape))
+        return {key: values.reshape(*batch, *values.shape[1:]) for key, values in levels.items()}
+
+    def synthesize(
+        self, coefficients: Mapping[Key, ArrayLike], *, axes: Sequence[int] | int | None = None
+    ) -> np.ndarray:
+        """Rebuild a block from the coefficients of `analyze`; from several packet levels, their mean.
+
+        Parameters
+        ----------
+        coefficients : dict
+            Arrays by level, as `analyze` returns them.
+        axes : sequence of int, optional
+            What was passed to `analyze`.
+        """
+        if not isinstance(coefficients, Mapping) or not coefficients:
+            raise QwpipeError("give the coefficients as analyze returns them: a dict of arrays by level")
+        for key in coefficients:
+            self._check_key(key)
+        arrays = {key: np.asarray(values) for key, values in coefficients.items()}
+        transform = self.restricted(list(arrays))
+        plan, batch = transform._fit(arrays, None if axes is None else np.size(axes))
+        stack = plan.synthesize({key: arrays[key].reshape(-1, *v.shape) for key, v in plan.levels.items()})
+        block = stack.reshape(*batch, *plan.shape)
+        return np.moveaxis(block, range(-len(plan.shape), 0), _check_axes(axes, block.ndim))
+
+    def waveform(
+        self, shape: Sequence[int], *, level: Key, band: Sequence[int] | int, branch: str | None = None
+    ) -> np.ndarray:
+        """The waveform of a band at position zero, over one period of `shape`. Complex if the coefficients are."""
+        self._check_key(level)
+        plan = self.plan(np.atleast_1d(shape).tolist(), np.float64)
+        found = plan.levels[level]
+        where = (0, *locate(found, branch, band), *(0,) * len(plan.shape))
+        unit = {key: np.zeros((1, *other.shape), other.dtype) for key, other in plan.levels.items()}
+        unit[level][where] = plan.gain
+        real = plan.synthesize(unit)[0]
+        if found.dtype.kind != "c":
+            return real
+        unit[level][where] = -1j * plan.gain
+        return real + 1j * plan.synthesize(unit)[0]
+
+    def spectrum(
+        self, shape: Sequence[int], *, level: Key, band: Sequence[int] | int, branch: str | None = None
+    ) -> np.ndarray:
+        """The DFT of `waveform`, in NumPy's order."""
+        return np.fft.fftn(self.waveform(shape, level=level, band=band, branch=branch))
+
+    def frequencies(self, level: Key, *, ndim: int) -> np.ndarray:
+        """The signed centre frequency of each band in cycles per sample, over (branch, band..., axis)."""
+        return self._smallest(level, ndim).frequency.copy()
+
+    def directions(self, level: Key, *, ndim: int) -> np.ndarray:
+        """The dip of each band's wavefronts in degrees, on the sample grid, over (branch, band...)."""
+        return self._smallest(level, ndim).direction
+
+    def _smallest(self, key: Key, ndim: int) -> Level:
+        self._check_key(key)
+        return self.plan(self.period(ndim), np.float32).levels[key]
+
+    def _check_key(self, key: Key) -> None:
+        if key not in self.level_keys():
+            raise QwpipeError(f"this transform has no level {key!r}; {suggest(key, self.level_keys())}")
+
+    def _fit(self, arrays: dict[Key, np.ndarray], ndim: int | None) -> tuple[Plan, tuple[int, ...]]:
+        """Find the plan and the batch shape that `arrays` came from."""
+        key, first = next(iter(arrays.items()))
+        dtype = np.result_type(*(values.real.dtype for values in arrays.values()))
+        for axes in [ndim] if ndim else range(min(MAX_AXES, first.ndim), 0, -1):
+            try:
+                shape = [n * s for n, s in zip(first.shape[-axes:], self.strides(key, axes), strict=True)]
+                rank = len(self._smallest(key, axes).shape)
+                if first.shape[-rank:-axes] != self._smallest(key, axes).shape[:-axes]:
+                    continue
+                plan = self.plan(shape, dtype)
+            except (QwpipeError, ValueError):
+                continue
+            batch = first.shape[:-rank]
+            fits = all(arrays[k].shape == (*batch, *level.shape) for k, level in plan.levels.items())
+            if fits and (ndim or not batch or axes == MAX_AXES):
+                return plan, batch
+        shapes = {key: values.shape for key, values in arrays.items()}
+        raise QwpipeError(
+            f"coefficients of shapes {shapes} do not fit this transform; "
+            "keep the shapes that analyze returned, and pass the same axes="
+        )
+
+
+def locate(level: Level, branch: str | None, band: Sequence[int] | int) -> tuple[int, ...]:
+    """The indices of a branch and a band. The branch may be left out where there is only one."""
+    if branch is None and len(level.branches) == 1:
+        branch = level.branches[0]
+    if branch not in level.branches:
+        raise QwpipeError(f"there is no branch {branch!r}; {suggest(branch, level.branches)}")
+    indices = np.atleast_1d(np.asarray(band, object)).tolist()
+    if len(indices) != len(level.bands):
+        raise QwpipeError(f"band is {band!r}; give {len(level.bands)} indices, below {level.bands}")
+    checked = (check_integer("a band index", i, 0, n - 1) for i, n in zip(indices, level.bands, strict=True))
+    return (level.branches.index(branch), *checked)
+
+
+def fold_spectrum(energy: np.ndarray) -> np.ndarray:
+    """Add the negative frequencies of the last axis to the positive ones."""
+    length = energy.shape[-1]
+    folded = energy[..., : length // 2 + 1].copy()
+    folded[..., 1 : (length + 1) // 2] += energy[..., : length // 2 : -1]
+    return folded
+
+
+@functools.lru_cache(maxsize=64)
+def _cached_plan(transform: Transform, shape: tuple[int, ...], dtype: np.dtype) -> Plan:
+    return transform._plan(shape, dtype)
+
+
+def _check_axes(axes: Sequence[int] | int | None, ndim: int) -> tuple[int, ...]:
+    if ndim == 0:
+        raise QwpipeError("the block is a single number; give an array")
+    if axes is None:
+        return tuple(range(max(ndim - MAX_AXES, 0), ndim))
+    chosen = [check_integer("an axis", a, -ndim, ndim - 1) % ndim for a in np.atleast_1d(np.asarray(axes, object))]
+    if not chosen or len(set(chosen)) < len(chosen):
+        raise QwpipeError(f"axes is {axes!r}; name one to three different axes")
+    return tuple(chosen)

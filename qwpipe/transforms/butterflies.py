@@ -1,0 +1,165 @@
+"""The compiled core of every packet transform: butterflies and small FFTs along one axis.
+
+`WIDTH` lines at a time are copied into a buffer that fits the cache, with one row for each frequency bin.
+All stages of the tree and the FFTs of the bands run there, so the block crosses memory once per axis.
+"""
+
+import numpy as np
+
+from qwpipe._jit import inlined, kernel
+from qwpipe.transforms.lanes import WIDTH, load, store, times_i, zeros
+
+RADICES = (4, 2, 3, 5)
+
+
+@inlined
+def _locate(first: int, lines: int, layout: np.ndarray, offsets: np.ndarray) -> bool:
+    """Find where each line of a group starts, and tell whether they lie side by side."""
+    bands, inner, outer_step, band_step = layout[0], layout[1], layout[2], layout[3]
+    q, b, o = first % inner, first // inner % bands, first // (inner * bands)
+    for lane in range(min(WIDTH, lines - first)):
+        offsets[lane] = o * outer_step + b * band_step + q
+        q += 1
+        if q == inner:
+            q, b = 0, b + 1
+            if b == bands:
+                b, o = 0, o + 1
+    return first + WIDTH <= lines and offsets[WIDTH - 1] - offsets[0] == WIDTH - 1
+
+
+@kernel
+def _gather(
+    buffer: np.ndarray, array: np.ndarray, rows: np.ndarray, offsets: np.ndarray, count: int, packed: bool
+) -> None:
+    for row in range(rows.size):
+        at = rows[row]
+        if at < 0:
+            store(buffer, row * WIDTH, zeros(buffer))
+        elif packed:
+            store(buffer, row * WIDTH, load(array, at + offsets[0]))
+        else:
+            for lane in range(count):
+                buffer[np.uintp(row * WIDTH + lane)] = array[np.uintp(at + offsets[lane])]
+
+
+@kernel
+def _scatter(
+    buffer: np.ndarray, array: np.ndarray, rows: np.ndarray, offsets: np.ndarray, count: int, packed: bool
+) -> None:
+    for row in range(rows.size):
+        at = rows[row]
+        if at < 0:
+            continue
+        if packed:
+            store(array, at + offsets[0], load(buffer, row * WIDTH))
+        else:
+            for lane in range(count):
+                array[np.uintp(at + offsets[lane])] = buffer[np.uintp(row * WIDTH + lane)]
+
+
+@kernel
+def _mix(buffer: np.ndarray, pairs: np.ndarray, matrices: np.ndarray) -> None:
+    """Multiply each pair of rows by its 2×2 matrix, in place."""
+    for n in range(pairs.shape[0]):
+        i, j = pairs[n, 0] * WIDTH, pairs[n, 1] * WIDTH
+        a, b = load(buffer, i), load(buffer, j)
+        store(buffer, i, a * matrices[n, 0, 0] + b * matrices[n, 0, 1])
+        store(buffer, j, a * matrices[n, 1, 0] + b * matrices[n, 1, 1])
+
+
+@kernel
+def _fft(buffer: np.ndarray, rows: int, radices: np.ndarray, roots: np.ndarray, sign: float) -> None:
+    """Transform each run of ``roots.size`` rows in place, leaving it in digit-reversed order."""
+    span = roots.size
+    for radix in radices:
+        part, step = span // radix, roots.size // span
+        s = part * WIDTH
+        for k in range(part):
+            t = np.uintp(k * step)
+            for start in range(k * WIDTH, rows * WIDTH, span * WIDTH):
+                a, b = load(buffer, start), load(buffer, start + s)
+                if radix == 2:
+                    store(buffer, start, a + b)
+                    store(buffer, start + s, (a - b) * roots[t])
+                elif radix == 4:
+                    c, d = load(buffer, start + 2 * s), load(buffer, start + 3 * s)
+                    p, q, u, v = a + c, a - c, b + d, times_i(b - d) * sign
+                    store(buffer, start, p + u)
+                    store(buffer, start + s, (q + v) * roots[t])
+                    store(buffer, start + 2 * s, (p - u) * roots[t + t])
+                    store(buffer, start + 3 * s, (q - v) * roots[t + t + t])
+                elif radix == 3:
+                    c = load(buffer, start + 2 * s)
+                    u, v = b + c, times_i(b - c) * (sign * np.sin(2 * np.pi / 3))
+                    p = a - u * 0.5
+                    store(buffer, start, a + u)
+                    store(buffer, start + s, (p + v) * roots[t])
+                    store(buffer, start + 2 * s, (p - v) * roots[t + t])
+                else:
+                    c, d = load(buffer, start + 2 * s), load(buffer, start + 3 * s)
+                    e = load(buffer, start + 4 * s)
+                    c1, c2 = np.cos(2 * np.pi / 5), np.cos(4 * np.pi / 5)
+                    s1, s2 = sign * np.sin(2 * np.pi / 5), sign * np.sin(4 * np.pi / 5)
+                    be, cd, eb, dc = b + e, c + d, times_i(b - e), times_i(c - d)
+                    p, q = a + be * c1 + cd * c2, a + be * c2 + cd * c1
+                    u, v = eb * s1 + dc * s2, eb * s2 - dc * s1
+                    store(buffer, start, a + be + cd)
+                    store(buffer, start + s, (p + u) * roots[t])
+                    store(buffer, start + 2 * s, (q + v) * roots[t + t])
+                    store(buffer, start + 3 * s, (q - v) * roots[t + t + t])
+                    store(buffer, start + 4 * s, (p - u) * roots[t + t + t + t])
+        span = part
+
+
+@kernel
+def _accumulate(
+    buffer: np.ndarray, array: np.ndarray, rows: np.ndarray, offsets: np.ndarray, count: int, packed: bool
+) -> None:
+    for row in range(rows.size):
+        at = rows[row]
+        if at < 0:
+            continue
+        if packed:
+            store(array, at + offsets[0], load(array, at + offsets[0]) + load(buffer, row * WIDTH))
+        else:
+            for lane in range(count):
+                array[np.uintp(at + offsets[lane])] += buffer[np.uintp(row * WIDTH + lane)]
+
+
+@kernel
+def sweep(
+    source: np.ndarray,
+    source_rows: np.ndarray,
+    source_layout: np.ndarray,
+    target: np.ndarray,
+    target_rows: np.ndarray,
+    target_layout: np.ndarray,
+    lines: int,
+    length: int,
+    pairs: np.ndarray,
+    matrices: np.ndarray,
+    radices: np.ndarray,
+    roots: np.ndarray,
+    adjoint: bool,
+    buffer: np.ndarray,
+) -> None:
+    """Take every line of `source` through the butterflies and then the band FFTs, into `target`.
+
+    With `adjoint` the FFTs come first, and the result is added to `target`. Row r of the buffer lies
+    ``rows[r]`` elements into its line, or nowhere if that is negative. A layout says where lines start:
+    it holds the count of bands and of positions on the axes already done, and the steps between outer
+    indices and between those bands.
+    """
+    starts, ends = np.zeros(WIDTH, np.intp), np.zeros(WIDTH, np.intp)
+    for first in range(0, lines, WIDTH):
+        count = min(WIDTH, lines - first)
+        _gather(buffer, source, source_rows, starts, count, _locate(first, lines, source_layout, starts))
+        packed = _locate(first, lines, target_layout, ends)
+        if adjoint:
+            _fft(buffer, length, radices, roots, -1.0)
+            _mix(buffer, pairs, matrices)
+            _accumulate(buffer, target, target_rows, ends, count, packed)
+        else:
+            _mix(buffer, pairs, matrices)
+            _fft(buffer, length, radices, roots, 1.0)
+            _scatter(buffer, target, target_rows, ends, count, packed)
