@@ -13,7 +13,7 @@ from qwpipe.errors import QwpipeError
 
 # The command imports what it needs when it needs it, so that `qwpipe --help` does not wait for NumPy.
 if TYPE_CHECKING or os.path.splitext(os.path.basename(sys.argv[0] if sys.argv else ""))[0] != "qwpipe":
-    from qwpipe._public import *  # noqa: F403
+    from qwpipe._public import *
 else:
 
     def __getattr__(name: str) -> object:
@@ -22,4 +22,18 @@ else:
         return getattr(importlib.import_module("qwpipe._public"), name)
 
 
-__all__ = ["QWP", "QwpipeError", "__version__", "forward", "inverse", "read", "run", "threshold", "write"]  # noqa: F405
+__all__ = [
+    "QWP",
+    "QwpipeError",
+    "__version__",
+    "best_basis",
+    "deblur",
+    "denoise",
+    "forward",
+    "inpaint",
+    "inverse",
+    "read",
+    "run",
+    "threshold",
+    "write",
+]

@@ -32,7 +32,7 @@ def empty(shape: Sequence[int], dtype: DTypeLike) -> np.ndarray:
     if not _SMALL <= size <= _KEPT:
         return _aligned(size).view(dtype).reshape(shape)
     slots = _pool.slots
-    free = [n for n, (raw, user) in enumerate(slots) if size <= raw.size <= 1.25 * size and user() is None]
+    free = [n for n, (raw, user) in enumerate(slots) if size <= raw.size <= 2 * size and user() is None]
     raw = slots.pop(min(free, key=lambda n: slots[n][0].size))[0] if free else _aligned(size)
     # Through a memoryview, so that every view keeps `lease` alive, not just `raw`.
     lease = np.frombuffer(raw.data, np.uint8, size)

@@ -1,8 +1,12 @@
 """Where each public name comes from."""
 
 from qwpipe import accessor as _accessor  # noqa: F401  registers .qwp
+from qwpipe.api.basis import best_basis as best_basis
+from qwpipe.api.deblurring import deblur as deblur
+from qwpipe.api.denoising import denoise as denoise
 from qwpipe.api.files import read as read
 from qwpipe.api.files import write as write
+from qwpipe.api.inpainting import inpaint as inpaint
 from qwpipe.api.thresholding import threshold as threshold
 from qwpipe.api.transforming import forward as forward
 from qwpipe.api.transforming import inverse as inverse

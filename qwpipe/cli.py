@@ -5,6 +5,7 @@ The numerical libraries are imported inside the commands, so that ``--help`` ans
 
 import json
 import logging
+import signal
 import sys
 import warnings
 from typing import Annotated, Any
@@ -24,6 +25,7 @@ app = typer.Typer(
 )
 
 PipelineFile = Annotated[str, typer.Argument(metavar="PIPELINE", help="A YAML file.")]
+In = Annotated[str, typer.Argument(metavar="IN", help="A file or a Zarr store.")]
 Out = Annotated[str, typer.Argument(metavar="OUT", help="The output; its suffix chooses the format.")]
 Overrides = Annotated[
     list[str] | None,
@@ -32,6 +34,9 @@ Overrides = Annotated[
 Workers = Annotated[int | None, typer.Option(metavar="N", help="Tiles to work on at once.  [default: the cores]")]
 Memory = Annotated[str | None, typer.Option(metavar="SIZE", help="The memory limit, such as 2GB.")]
 Scheduler = Annotated[str | None, typer.Option(metavar="S", help="threads, processes, or tcp://host:8786.")]
+Dims = Annotated[
+    str | None, typer.Option(metavar="A,B", help="The dimensions to work over.  [default: the last three]")
+]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace earlier outputs once the new ones are whole.")]
 
 
@@ -87,8 +92,8 @@ def plan(
 
     document = runner.prepare(pipeline, overrides or (), workers=workers, memory=memory, scheduler=scheduler)
     built = builder.build(document, overwrite=overwrite)
-    print(planner.describe_plan(built))
     built.check()
+    print(planner.describe_plan(built))
 
 
 @app.command()
@@ -102,6 +107,72 @@ def schema() -> None:
     from qwpipe.pipeline.schema import json_schema
 
     print(json.dumps(json_schema(), indent=2))
+
+
+@app.command()
+def denoise(
+    source: In,
+    out: Out,
+    strength: Annotated[float | None, typer.Option(help="Above 1 removes more.  [default: 1]")] = None,
+    quality: Annotated[str | None, typer.Option(metavar="best|fast", help="[default: best]")] = None,
+    sigma: Annotated[float | None, typer.Option(help="The deviation of white noise.  [default: estimated]")] = None,
+    method: Annotated[
+        str | None, typer.Option(metavar="directional|subspace", help="[default: subspace for many channels]")
+    ] = None,
+    noise: Annotated[
+        str | None, typer.Option(metavar="global|local", help="local: the noise varies, as with depth.")
+    ] = None,
+    removed: Annotated[str | None, typer.Option(metavar="PATH", help="Also save what was removed.")] = None,
+    dims: Dims = None,
+    overrides: Overrides = None,
+    workers: Workers = None,
+    memory: Memory = None,
+    scheduler: Scheduler = None,
+    overwrite: Overwrite = False,
+) -> None:
+    """Remove random noise from a survey or a scene.
+
+    \b
+    Examples:
+      qwpipe denoise survey.sgy clean.sgy --removed noise.sgy
+      qwpipe denoise scene.hdr clean.hdr --strength 1.2
+    """
+    step = _given(
+        strength=strength, quality=quality, sigma=sigma, method=method, noise=noise, removed=removed, dims=_names(dims)
+    )
+    pipeline = {"source": source, "steps": [{"denoise": step}, {"save": out}]}
+    _execute(pipeline, overrides, overwrite, workers=workers, memory=memory, scheduler=scheduler)
+
+
+@app.command()
+def inpaint(
+    source: In,
+    out: Out,
+    mask: Annotated[
+        str | None, typer.Option(metavar="PATH", help="A file that is nonzero where data is missing.")
+    ] = None,
+    sigma: Annotated[
+        str | None, typer.Option(metavar="NUMBER|auto", help="Noise to remove from the known samples too.")
+    ] = None,
+    outside: Annotated[bool, typer.Option("--outside", help="Also fill outside the survey's outline.")] = False,
+    dims: Dims = None,
+    overrides: Overrides = None,
+    workers: Workers = None,
+    memory: Memory = None,
+    scheduler: Scheduler = None,
+    overwrite: Overwrite = False,
+) -> None:
+    """Fill dead traces, missing pixels, stripes and gaps.
+
+    \b
+    Example:
+      qwpipe inpaint survey.sgy filled.sgy
+    """
+    from qwpipe.pipeline.document import parse_value
+
+    step = _given(mask=mask, sigma=sigma and parse_value(sigma, "--sigma"), outside=outside, dims=_names(dims))
+    pipeline = {"source": source, "steps": [{"inpaint": step}, {"save": out}]}
+    _execute(pipeline, overrides, overwrite, workers=workers, memory=memory, scheduler=scheduler)
 
 
 @app.command()
@@ -135,6 +206,10 @@ def synth(
     _execute(pipeline, overrides, overwrite, workers=workers, memory=memory, scheduler=scheduler)
 
 
+def _names(text: str | None) -> list[str] | None:
+    return None if text is None else [name.strip() for name in text.split(",")]
+
+
 def _given(**options: Any) -> dict[str, Any]:
     return {key: value for key, value in options.items() if value is not None}
 
@@ -144,7 +219,13 @@ def _execute(pipeline: Any, overrides: list[str] | None, overwrite: bool, **exec
     from qwpipe.pipeline import builder, runner
 
     built = builder.build(runner.prepare(pipeline, overrides or (), **execution), overwrite=overwrite)
-    runner.execute(built, Bar() if sys.stderr.isatty() else Progress())
+    # A batch system's SIGTERM, like Ctrl-C, gets the chance to record the last tiles.
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        runner.execute(built, Bar() if sys.stderr.isatty() else Progress())
+    except KeyboardInterrupt:
+        print("Interrupted; repeat the command to resume.", file=sys.stderr)
+        raise typer.Exit(130) from None
 
 
 def main() -> None:

@@ -1,5 +1,6 @@
 """Reading and writing."""
 
+import json
 import os
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -8,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from qwpipe.api.coefficients import Coefficients
-from qwpipe.api.samples import Samples
+from qwpipe.api.samples import HISTORY_KEY, Samples
 from qwpipe.api.selecting import select_part
 from qwpipe.errors import QwpipeError
 from qwpipe.execution.executors import choose_executor
@@ -147,7 +148,8 @@ def prepare_save(
     if isinstance(data, xr.DataTree):
         frame = Coefficients.of(data, "write").frame
         bands = {dim for level in frame.plan.levels.values() for dim in frame.band_dims(level)}
-        return Save(data, at, chosen, options, {"branch", *bands})
+        steps = {entry["step"] for entry in json.loads(data.attrs.get(HISTORY_KEY, "[]"))}
+        return Save(data, at, chosen, options, {"branch", *bands}, sparse=bool(steps & {"threshold", "best_basis"}))
     if np.iscomplexobj(data) and isinstance(data, xr.DataArray):  # a band, which no other step takes
         return Save(data, at, chosen, options)
     return Save(Samples.of(data, "write").array, at, chosen, options)

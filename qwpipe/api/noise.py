@@ -1,21 +1,28 @@
 """The passes that estimate noise, from samples or from coefficients."""
 
+from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
 import numpy as np
+import scipy.ndimage
 
 from qwpipe.api.coefficients import MISSING, Coefficients, Frame
-from qwpipe.api.samples import temporal_axis
+from qwpipe.api.samples import Samples, temporal_axis, working_stack
 from qwpipe.api.transforming import synthesize_tile
+from qwpipe.errors import QwpipeError, check_number
 from qwpipe.restoration import noise
-from qwpipe.restoration.gaps import either, find_mutes
+from qwpipe.restoration.gaps import either, find_missing, find_mutes
 from qwpipe.restoration.noise import Noise
-from qwpipe.tiling.arrays import Index, extent
-from qwpipe.tiling.grid import Tiling
-from qwpipe.tiling.stages import Arrays, Reduction, join_summaries
+from qwpipe.tiling.arrays import Index, Lazy, extent
+from qwpipe.tiling.grid import Tiling, choose_tiling, spread
+from qwpipe.tiling.stages import Arrays, Reduction, Stage, join_summaries
 
 _SAMPLED_TILES = 24
+_CELLS = {1: (2048,), 2: (256, 128), 3: (40, 40, 128)}  # by the number of axes
+_DEPTH_CELLS, _LATERAL_CELLS = 64, 8  # the most that a local estimate samples along an axis
+_LEAST_SCALE = 1e-3
 _ROUNDING = 8  # units in the last place of a tile's peak: a mute comes back from coefficients as no more
 
 
@@ -52,7 +59,7 @@ def summarise_tile(
         moved = np.moveaxis(array[thin], [n + 1 for n in used], range(-len(used), 0))
         return moved.reshape(-1, *moved.shape[-len(used) :])
 
-    own = tiling.pad_core(np.ones(extent(tiling.region(index)), bool), index)
+    own = tiling.pad_core(np.ones(extent(tiling.region(index)), np.uint8), index) + tiling.inside(index)
     strides = noise.estimator_strides(tuple(lengths[n] for n in used))
     return noise.summarise(arranged(stack), None if missing is None else arranged(missing), arranged(own), strides)
 
@@ -66,3 +73,101 @@ def _summarise_coefficients(frame: Frame, index: Index, inputs: dict[str, Any]) 
 
 def _overall(cells: Arrays) -> Noise:
     return noise.combine(cells)[0]
+
+
+@dataclass(frozen=True, eq=False)
+class NoiseField:
+    """Noise of one spectrum, whose strength may vary: `scale` times `noise`, known at some cells' centres."""
+
+    noise: Noise
+    centres: tuple[np.ndarray, ...] = ()
+    scale: np.ndarray | None = None
+
+    def scale_at(self, picks: Sequence[slice | np.ndarray]) -> np.ndarray | None:
+        """The scale over a tile's window. It is interpolated between centres, so it has no step at any seam."""
+        if self.scale is None:
+            return None
+        field = np.log(self.scale)
+        for axis, (centres, pick) in enumerate(zip(self.centres, picks, strict=True)):
+            place = np.interp(np.r_[pick], centres, np.arange(centres.size))
+            share = np.expand_dims(place % 1, tuple(range(1, field.ndim - axis))).astype(np.float32)
+            low, high = (np.take(field, np.minimum(place.astype(int) + n, centres.size - 1), axis) for n in (0, 1))
+            field = (low + share * (high - low)).astype(np.float32)
+        return np.exp(field)
+
+
+def sample_noise(samples: Samples, axes: Sequence[int], local: bool, mask: Lazy | None) -> Reduction:
+    """A `NoiseField` from a spread of small cells, so that its cost does not grow with the array.
+
+    The cells depend on the shape alone, so the estimate is the same whatever tiles the step uses.
+    """
+    shape, lateral = samples.array.shape, len(axes) - 1
+    size = _CELLS[len(axes)]
+    tile = [*size[:-1], size[-1] // 4 if local else size[-1]]
+    period = noise.estimator_strides(tuple(shape[axis] for axis in axes))
+    tiling = choose_tiling(shape, axes, period, tile=tile, halo=[8] * lateral + [2 * period[-1]])
+    lattice = tiling.lattice(_SAMPLED_TILES)
+    if local:
+        most = [_DEPTH_CELLS if axis == axes[-1] else _LATERAL_CELLS for axis in range(len(shape))]
+        lattice = tuple(spread(total, min(total, count)) for total, count in zip(tiling.grid, most, strict=True))
+    work = 16 * tiling.samples * samples.dtype.itemsize
+    kernel = partial(_summarise_samples, tiling, samples.dtype)
+    inputs = {"samples": tiling.haloed(samples.lazy)} | ({"mask": tiling.haloed(mask)} if mask else {})
+    stage = Stage("noise", tiling.grid, kernel, inputs, {}, work, tiling)
+    finish = partial(_field, tiling, lattice if local else None)
+    return Reduction(stage, join_summaries, finish, partial(_describe_field, axes[-1]), lattice)
+
+
+def noise_input(
+    samples: Samples, axes: Sequence[int], sigma: float | None, *, local: bool = False, mask: Any = None
+) -> tuple[NoiseField | None, dict[str, Any]]:
+    """The noise that the user gave, or else the input, ``noise``, through which a stage receives an estimate.
+
+    `mask` is the stage's input of that name, if it has one.
+    """
+    if sigma is None:
+        return None, {"noise": sample_noise(samples, axes, local, mask and mask.array)}
+    return NoiseField(Noise((check_number("sigma", sigma),))), {}
+
+
+def _summarise_samples(tiling: Tiling, dtype: np.dtype, index: Index, inputs: dict[str, Any]) -> Arrays:
+    stack = working_stack(inputs["samples"], tiling, dtype)
+    masked = (
+        tiling.to_stack(np.broadcast_to(inputs["mask"] != 0, inputs["samples"].shape)) if "mask" in inputs else None
+    )
+    missing = either(find_missing(stack), masked)
+    summary = summarise_tile(tiling, index, stack, either(missing, find_mutes(stack)))
+    return summary | {"empty": np.array([missing is not None and missing.all()])}
+
+
+def _field(tiling: Tiling, lattice: tuple[tuple[int, ...], ...] | None, cells: Arrays) -> NoiseField:
+    if cells["empty"].all():
+        raise QwpipeError(
+            "the data holds nothing but NaN wherever its noise was sought; check the input, or give sigma"
+        )
+    overall, by_cell = noise.combine(cells)
+    if lattice is None or not overall.rms:
+        return NoiseField(overall)
+    scale = np.sqrt(np.mean((by_cell / overall.rms) ** 2, axis=1)).reshape([len(axis) for axis in lattice])
+    nearest = scipy.ndimage.distance_transform_edt(np.isnan(scale), return_distances=False, return_indices=True)
+    centres = [
+        np.array([(i * core + min((i + 1) * core, length) - 1) / 2 for i in indices])
+        for indices, core, length in zip(lattice, tiling.core, tiling.shape, strict=True)
+    ]
+    logs, temporal = np.log(np.maximum(scale[tuple(nearest)], _LEAST_SCALE)), tiling.axes[-1]
+    if centres[temporal].size > 1:  # the trend goes on to the ends of the trace
+        pads = [(1, 1) if axis == temporal else (0, 0) for axis in range(logs.ndim)]
+        logs = np.pad(logs, pads, "reflect", reflect_type="odd")
+        centres[temporal] = np.pad(centres[temporal], 1, "reflect", reflect_type="odd")
+    return NoiseField(overall, tuple(centres), np.exp(logs))
+
+
+def _describe_field(temporal: int, field: NoiseField) -> dict[str, Any]:
+    if field.scale is None:
+        return describe_noise(field.noise)
+    profile = np.median(np.moveaxis(field.scale, temporal, -1).reshape(-1, field.centres[temporal].size), axis=0)
+    real = slice(1, -1) if profile.size > 1 else slice(None)
+    return describe_noise(field.noise) | {
+        "at_sample": field.centres[temporal][real],
+        "sigma_at_sample": profile[real] * field.noise.rms,
+    }

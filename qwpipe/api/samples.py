@@ -13,7 +13,7 @@ from qwpipe import _buffers
 from qwpipe.errors import QwpipeError, check_choice, check_integer, suggest
 from qwpipe.io.sources import default_dims, lazy_of
 from qwpipe.io.zarr_store import plain_data
-from qwpipe.tiling.arrays import Lazy
+from qwpipe.tiling.arrays import ArraySource, Lazy
 from qwpipe.tiling.graph import to_dask
 from qwpipe.tiling.grid import BOUNDARIES, Tiling, choose_tiling
 from qwpipe.transforms.base import MAX_AXES, working_dtype
@@ -36,7 +36,7 @@ class Samples:
     """What the user passed, and gets back."""
 
     @classmethod
-    def of(cls, data: Any, step: str) -> "Samples":
+    def of(cls, data: Any, step: str, *, need_data: bool = False) -> "Samples":
         if isinstance(data, xr.DataTree):
             raise QwpipeError(f"{step} works on samples, but was given coefficients; put inverse before it")
         if isinstance(data, xr.Dataset):
@@ -52,7 +52,15 @@ class Samples:
         working_dtype(data.dtype)
         if data.ndim == 0 or data.size == 0:
             raise QwpipeError(f"{step} was given an array of shape {data.shape}, which has no samples to work on")
-        return cls(data, lazy_of(data.variable), kind)
+        lazy = lazy_of(data.variable)
+        if (
+            need_data
+            and isinstance(lazy, ArraySource)
+            and np.isnan(lazy.values.flat[0])
+            and np.isnan(lazy.values).all()
+        ):
+            raise QwpipeError(f"{step} was given nothing but NaN; check the input")
+        return cls(data, lazy, kind)
 
     @property
     def dtype(self) -> np.dtype:
@@ -93,7 +101,7 @@ class Samples:
         halo: Sizes,
         boundary: str,
         dims: Dims = None,
-        reach: Sequence[int] | None = None,
+        **defaults: int | None,
     ) -> Tiling:
         """Check the user's tiling options and complete them. Lists follow the order of `dims`."""
         listed = [axis for axis in self.axes(dims) if axis in axes] if dims is not None else sorted(axes)
@@ -104,7 +112,7 @@ class Samples:
             tile=self._sizes("tile", tile, listed, axes, 1),
             halo=self._sizes("halo", halo, listed, axes, 0),
             boundary=check_choice("boundary", boundary, BOUNDARIES),
-            reach=reach,
+            **defaults,
         )
 
     def _sizes(
@@ -130,9 +138,7 @@ class Samples:
         if self.kind is not xr.DataArray:
             return data if self.kind is da.Array else data.compute()
         attrs = with_step(self.array.attrs, step, **settings)
-        return xr.DataArray(
-            xr.Variable(self.array.dims, data), self.array.coords, name=self.array.name, attrs=attrs
-        ).rename(self.array.name)
+        return xr.DataArray(xr.Variable(self.array.dims, data), self.array.coords, name=self.array.name, attrs=attrs)
 
 
 def temporal_axis(dims: Sequence[Hashable]) -> int:

@@ -11,7 +11,7 @@ import xarray as xr
 from qwpipe.api.coefficients import Coefficients, Frame, edit_branches, selection
 from qwpipe.api.noise import coefficient_noise, noise_axis
 from qwpipe.errors import QwpipeError, check_choice, check_number
-from qwpipe.restoration import shrinkage
+from qwpipe.restoration import gains, shrinkage
 from qwpipe.restoration.noise import Noise
 from qwpipe.tiling.arrays import Index
 from qwpipe.tiling.stages import Arrays, Reduction
@@ -47,9 +47,10 @@ def threshold(
     ----------
     coefficients : DataTree
         From `forward` or `read`.
-    rule : {"soft", "hard", "garrote"}
+    rule : {"soft", "hard", "garrote", "bivariate"}
         Z becomes 0 where |Z| ≤ t. Elsewhere it is multiplied by 1 − t/|Z| (soft), by 1 (hard), or by
-        1 − t²/|Z|² (garrote).
+        1 − t²/|Z|² (garrote). The bivariate rule takes t for the RMS of the noise, so ``sigmas=1`` suits it,
+        and adapts to the energy of neighbouring positions and bands.
     value : float, optional
         The threshold t itself.
     sigmas : float, optional
@@ -73,13 +74,17 @@ def threshold(
     0.1
     """
     given = Coefficients.of(coefficients, "threshold")
-    frame, rule = given.frame, check_choice("rule", rule, shrinkage.RULES)
+    frame, rule = given.frame, check_choice("rule", rule, (*shrinkage.RULES, "bivariate"))
     amounts = {name: v for name, v in (("value", value), ("sigmas", sigmas), ("keep", keep)) if v is not None}
+    if rule == "bivariate" and not amounts:
+        amounts["sigmas"] = sigmas = 1.0
     if len(amounts) != 1:
         raise QwpipeError(
             f"threshold takes exactly one of value, sigmas and keep, but got {' and '.join(amounts) or 'none'}"
         )
     amounts = {name: check_number(name, v, 0, 1 if name == "keep" else np.inf) for name, v in amounts.items()}
+    if rule == "bivariate" and keep is not None:
+        raise QwpipeError("the bivariate rule adapts its threshold, so it cannot keep a fraction; give sigmas: 1")
     if sigma is not None and sigmas is None:
         raise QwpipeError("sigma is the noise level that sigmas multiplies; give sigmas too, or remove sigma")
     noise = None if sigma is None else Noise((check_number("sigma", sigma),))
@@ -98,7 +103,7 @@ def threshold(
         inputs["value"] = Reduction(counting, shrinkage.merge_histograms, finish, _describe)
     elif sigmas is not None and noise is None:
         inputs["noise"] = coefficient_noise(given)
-    work = frame.part_bytes * (frame.tiling.batch > 1)
+    work = frame.part_bytes * ((frame.tiling.batch > 1) + (rule == "bivariate"))
     stage = given.stage("threshold", partial(_threshold_tile, settings), inputs, frame.layouts, work)
     return given.replaced(
         stage, "threshold", rule=rule, **amounts, sigma=sigma, levels=levels, bands=bands, branches=branches
@@ -148,12 +153,15 @@ def _threshold_tile(settings: _Threshold, index: Index, inputs: dict[str, Any]) 
             limit = inputs.get("value", settings.value)
         else:
             limit = settings.sigmas * (settings.noise or inputs["noise"]).deviation(frame.plan, key, noise_axis(frame))
-        edit_branches(levels[key], partial(_shrink_branch, settings.rule, chosen * limit))
+        edit_branches(levels[key], partial(_shrink_branch, settings.rule, len(frame.tiling.axes), chosen * limit))
     return frame.pack(levels, index)
 
 
-def _shrink_branch(rule: str, limits: np.ndarray, branch: int, values: np.ndarray) -> None:
-    shrinkage.shrink(values, limits[branch], rule)
+def _shrink_branch(rule: str, ndim: int, limits: np.ndarray, branch: int, values: np.ndarray) -> None:
+    if rule == "bivariate":
+        gains.bivariate(values, ndim, limits[branch])
+    else:
+        shrinkage.shrink(values, limits[branch], rule)
 
 
 def _describe(value: float) -> dict[str, Any]:

@@ -13,7 +13,6 @@ from typing import Any
 import dask.threaded
 import psutil
 from dask._task_spec import convert_legacy_graph
-from dask.optimization import cull
 from dask.system import CPU_COUNT
 from dask.task_spec import DataNode, List, Task, TaskRef
 
@@ -91,9 +90,11 @@ class Executor(ABC):
 
     def _map_graphs(self, work: Work, first: int, concurrency: int) -> Iterator[Outcome]:
         """Tiles that depend on chunks of a user's dask array go to dask with those chunks, a batch at a time."""
-        step, upstream = work.step, {}
+        step = work.step
+        upstream: dict[Any, Any] = {}
         for array in step.foreign():
-            upstream.update(convert_legacy_graph(dict(array.array.__dask_graph__())))
+            given = dict(array.array.__dask_graph__())
+            upstream |= given | convert_legacy_graph(given)  # which leaves out the futures of persisted chunks
         upstream |= {(token,): DataNode((token,), value) for token, value in work.known.items() if (token,) in upstream}
         for start in range(first, len(step.tiles), _GRAPH_TILES * concurrency):
             tasks = {}
@@ -101,8 +102,12 @@ class Executor(ABC):
                 index, key = step.tiles[number], (f"qwpipe-{step.name}", number)
                 needs = step.keys(index)
                 tasks[key] = Task(key, work, index, tuple(needs), List(*map(TaskRef, needs)))
-            graph, _ = cull(upstream, [key for task in tasks.values() for key in task.dependencies])
-            yield from self._get(graph | tasks, list(tasks), concurrency)
+            graph, waiting = dict(tasks), [key for task in tasks.values() for key in task.dependencies]
+            while waiting:
+                if (key := waiting.pop()) not in graph:
+                    graph[key] = upstream[key]
+                    waiting += getattr(graph[key], "dependencies", ())
+            yield from self._get(graph, list(tasks), concurrency)
 
 
 class Threads(Executor):

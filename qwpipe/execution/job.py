@@ -5,6 +5,7 @@ import logging
 import os
 import shutil
 import time
+import warnings
 from typing import Any
 
 from qwpipe.errors import QwpipeError
@@ -21,6 +22,7 @@ from qwpipe.tiling.grid import choose_tiling
 
 log = logging.getLogger("qwpipe")
 _CHECKPOINT_SECONDS = 1.0
+_SPARSEST = 100  # how many times smaller thresholded coefficients may be on disk
 
 
 class Job:
@@ -68,18 +70,19 @@ class Job:
 
     def check_disk(self) -> None:
         """Refuse what might not fit. Sizes are taken before compression, which cannot be foreseen."""
-        needs: dict[int, list[Any]] = {}
-        for target in self.targets:
-            if target.at.is_local:
-                folder = _nearest_folder(target.at)
-                entry = needs.setdefault(os.stat(folder).st_dev, [folder, 0])
-                entry[1] += max(0, target.nbytes + scratch_bytes(target) - _used(target.workspace.folder))
-        for folder, needed in needs.values():
-            if needed > (free := shutil.disk_usage(folder).free):
-                raise QwpipeError(
-                    f"the outputs need up to {format_size(needed)}, but the disk of {folder} has {format_size(free)} "
-                    "free; make room, write to another disk, or process a part with select"
-                )
+        local = [target for target in self.targets if target.at.is_local]
+        disks = {os.stat(folder).st_dev: folder for folder in (_nearest_folder(target.at) for target in local)}
+        for disk, folder in disks.items():
+            most = least = 0
+            for target in (target for target in local if os.stat(_nearest_folder(target.at)).st_dev == disk):
+                left = max(0, target.nbytes + scratch_bytes(target) - _used(target.workspace.folder))
+                most, least = most + left, least + (left // _SPARSEST if target.save.sparse else left)
+            free = shutil.disk_usage(folder).free
+            facts = f"the outputs need up to {format_size(most)}, but the disk of {folder} has {format_size(free)} free"
+            if least > free:
+                raise QwpipeError(f"{facts}; make room, write to another disk, or process a part with select")
+            if most > free:
+                warnings.warn(f"{facts}; they fit only if the threshold leaves few coefficients", stacklevel=2)
 
     def run(self, progress: Progress) -> None:
         for target in self.targets:

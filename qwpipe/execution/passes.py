@@ -14,7 +14,7 @@ from qwpipe.io.locations import Location
 from qwpipe.io.shards import Shards
 from qwpipe.io.zarr_store import Bytes
 from qwpipe.tiling.arrays import Index, Source
-from qwpipe.tiling.graph import Foreign, chunk_keys
+from qwpipe.tiling.graph import Foreign, chunk_keys, lineage
 from qwpipe.tiling.grid import Tiling
 from qwpipe.tiling.identity import digest
 from qwpipe.tiling.stages import Arrays, Context, Input, Reduction, Stage, Tiles, run_tile
@@ -67,7 +67,7 @@ class _StagePass(Pass):
         self.stage, self.stored, self.tiles = stage, dict(stored), tiles
         self.memory = stage.memory(stored)
         fused = {owner.token: owner for owner, _ in stage.upstream(stored)} or {stage.token: stage}
-        self.steps = list(dict.fromkeys(owner.label for owner in reversed(fused.values())))
+        self.steps = [node.label for node in lineage([stage]) if node.token in fused]
         self.tiling = max((s.tiling for s in fused.values() if s.tiling), key=lambda t: t.samples, default=None)
         largest = max((array.nbytes for array in self._arrays()), default=0)
         whole = math.prod(self.tiling.shape) * 4 if self.tiling else largest

@@ -9,7 +9,6 @@ from qwpipe.io.shards import Shards
 from qwpipe.io.zarr_store import Bytes, new_array
 from qwpipe.tiling.arrays import BLOCK_BYTES, Lazy, Source, fit_block
 from qwpipe.tiling.graph import Foreign
-from qwpipe.tiling.identity import Node
 from qwpipe.tiling.stages import Input, Output, Reduction, Stage, copy_stage
 
 Sink = Shards | Bytes
@@ -89,30 +88,6 @@ class Schedule:
             return []
         self._reduced.add(reduction.token)
         return [*self._prepare(reduction.stage, scratch), ReducePass(reduction, self.stored)]
-
-
-def lineage(roots: Iterable[Node]) -> list[Node]:
-    """Every node that `roots` depend on, and themselves, earlier ones first."""
-    found: dict[str, Node] = {}
-
-    def visit(node: Node) -> None:
-        if node.token in found:
-            return
-        parents: list[Node] = []
-        if isinstance(node, Output | Reduction):
-            parents = [node.stage]
-        elif isinstance(node, Stage):
-            parents = [item.array if isinstance(item, Input) else item for item in node.inputs.values()]
-        elif isinstance(node, Foreign):
-            parents = [*node.nodes(), *([node.origin] if node.origin else [])]
-            parents = [parent for parent in parents if parent.token != node.token]
-        for parent in parents:
-            visit(parent)
-        found[node.token] = node
-
-    for root in roots:
-        visit(root)
-    return list(found.values())
 
 
 def _copy_block(array: Lazy) -> tuple[int, ...]:

@@ -12,7 +12,7 @@ import xarray as xr
 
 from qwpipe.errors import QwpipeError
 from qwpipe.execution.passes import ExportPass, Pass
-from qwpipe.execution.schedule import Schedule, Sink, lineage
+from qwpipe.execution.schedule import Schedule, Sink
 from qwpipe.execution.workspace import Workspace
 from qwpipe.io import zarr_store
 from qwpipe.io.exports import Export
@@ -21,6 +21,7 @@ from qwpipe.io.locations import Location, flush
 from qwpipe.io.shards import CHUNK_BYTES
 from qwpipe.io.sources import direct_variable, lazy_of
 from qwpipe.tiling.arrays import Lazy, Source
+from qwpipe.tiling.graph import lineage
 from qwpipe.tiling.identity import digest
 from qwpipe.tiling.stages import Reduction
 
@@ -38,6 +39,8 @@ class Save:
     options: Mapping[str, Any] = field(default_factory=dict)
     separate: Collection[str] = ()
     """Dimensions along which parts will be read one at a time."""
+    sparse: bool = False
+    """Whether most values may be zero, so that the size on disk cannot be foreseen."""
 
 
 class Target(ABC):

@@ -122,7 +122,7 @@ class Location:
 
     def read(self, start: int | None = None, stop: int | None = None) -> bytes:
         if not self.is_local:
-            return bytes(self.fs.cat_file(self.url, start, stop))
+            return bytes(self.fs.cat_file(self.url, start=start, end=stop))
         with open(self.url, "rb") as file:
             file.seek(start or 0)
             return file.read(-1 if stop is None else stop - (start or 0))

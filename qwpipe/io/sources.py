@@ -2,7 +2,6 @@
 
 import math
 import os
-import uuid
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, BinaryIO
 
@@ -146,11 +145,26 @@ def lazy_variable(dims: Sequence[Any], source: Source, attrs: Mapping[Any, Any] 
 
 def lazy_of(variable: xr.Variable) -> Lazy:
     """The samples of any variable, as something that tiles can read. Loads nothing."""
-    path = variable.encoding.get("source")
-    origin = _Origin(Location.of(path), (), np.dtype(bool)) if isinstance(path, str) and os.path.exists(path) else None
-    if variable.chunks is None and origin and not variable._in_memory:
-        return VariableSource(origin.at, uuid.uuid4().hex, variable)
-    return as_lazy(variable.data, origin)
+    if variable.chunks is None and not variable._in_memory:
+        variable = variable.chunk(
+            dict(zip(variable.dims, fit_block(variable.shape, variable.dtype.itemsize), strict=True))
+        )
+    layers = variable.data.dask.layers if variable.chunks is not None else {}
+    opened = (
+        _path_of(item) for name, layer in layers.items() if name.startswith("original-") for item in layer.values()
+    )
+    return as_lazy(variable.data, [_Origin(Location.of(path), (), np.dtype(bool)) for path in opened if path])
+
+
+def _path_of(array: Any) -> str | None:
+    """The local file or store under an array that xarray or dask opened, as far as their wrappers show it."""
+    while (inner := getattr(array, "array", getattr(array, "_array", None))) is not None:
+        array = inner
+    path = getattr(getattr(array, "store", None), "root", None) or getattr(
+        getattr(array, "datastore", None), "_filename", None
+    )
+    path = path or getattr(array, "filename", None)
+    return os.fspath(path) if isinstance(path, str | os.PathLike) and os.path.exists(path) else None
 
 
 class _Origin(FileSource):

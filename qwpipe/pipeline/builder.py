@@ -4,6 +4,7 @@ import importlib.metadata
 import json
 import platform
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import xarray as xr
@@ -30,13 +31,12 @@ class Built:
     outputs: list[tuple[Place, Save, Target]] = field(default_factory=list)
 
     def check(self) -> None:
-        """What stands between the plan and a run: existing outputs, the memory limit and the disk."""
+        """Report an existing output, or too low a memory limit, with its line."""
         for place, _, target in self.outputs:
             with self.document.at(place):
                 self.job.check_existing(target)
         with self.document.at(("execution", "memory")):
             self.job.peak()
-        self.job.check_disk()
 
 
 def build(document: Document, *, overwrite: bool = False) -> Built:
@@ -49,7 +49,7 @@ def build(document: Document, *, overwrite: bool = False) -> Built:
     built = Built(document, pipeline, data, job)
     record = json.dumps({"pipeline": pipeline.resolved(), "versions": versions()})
 
-    def save(data: Any, step: Save) -> None:
+    def save(place: Place, data: Any, step: Save) -> None:
         marked = data.copy(deep=False)
         marked.attrs = data.attrs | {PIPELINE_KEY: record}
         options = {
@@ -58,11 +58,15 @@ def build(document: Document, *, overwrite: bool = False) -> Built:
         target = job.add(files.prepare_save(marked, step.path, step.format, step.storage_options, options))
         built.outputs.append((place, step, target))
 
-    steps = pipeline.actions()
+    steps, deferred = pipeline.actions(), []
+
+    def save_last(place: Place, data: Any, step: Save) -> None:
+        deferred.append((place, data, step))
+
     for number, step in enumerate(steps):
         place = ("steps", number, step.name)
         with document.at(place, ("tiling",)):
-            data = step.apply(data, Setting(pipeline.tiling, save))
+            data = step.apply(data, Setting(pipeline.tiling, partial(save, place), partial(save_last, place)))
     if not isinstance(steps[-1], Save):
         raise QwpipeError(
             document.error(
@@ -70,6 +74,9 @@ def build(document: Document, *, overwrite: bool = False) -> Built:
                 f"the result of {steps[-1].name} would be lost; add a step '- save: result.zarr' after it",
             )
         )
+    for item in deferred:
+        with document.at(item[0]):
+            save(*item)
     return built
 
 

@@ -68,7 +68,7 @@ class Document:
         label = f"--set {path}"
         if not equals or not all(keys := path.strip().split(".")):
             raise QwpipeError(f"{redact(label)}: write it as key.path=value, as in --set steps.threshold.sigmas=3")
-        self.assign(keys, _Parser(label, numbered=False).parse(text).data, label)
+        self.assign(keys, parse_value(text, label), label)
 
     def assign(self, keys: list[str], value: Any, label: str) -> None:
         """Set the value under `keys`; errors in it will be put down to `label`."""
@@ -97,6 +97,11 @@ class Document:
             node = node[key]
         node[key] = value
         self.lines = {at: line for at, line in self.lines.items() if at[: len(place)] != place} | {place: label}
+
+
+def parse_value(text: str, label: str) -> Any:
+    """A value from the command line, as a pipeline file would hold it."""
+    return _Parser(label, numbered=False).parse(text).data
 
 
 def step_name(step: Any) -> Any:

@@ -6,6 +6,7 @@ from typing import Any
 import xarray as xr
 
 from qwpipe.api.coefficients import SOURCE_KEY
+from qwpipe.errors import QwpipeError
 from qwpipe.execution.job import scratch_bytes
 from qwpipe.execution.passes import Pass
 from qwpipe.execution.sizes import format_size
@@ -31,6 +32,10 @@ def describe_plan(built: Built) -> str:
     lines.append(
         f"Memory   {format_size(job.peak())} projected, of {format_size(executor.memory)} allowed, on {executor.name}"
     )
+    try:
+        job.check_disk()
+    except QwpipeError as error:  # a plan may be made on another machine than the run
+        lines.append(f"Disk     a run here would be refused: {error}")
     return "\n".join(lines)
 
 

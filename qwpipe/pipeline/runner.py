@@ -62,10 +62,15 @@ def prepare(
 def execute(built: Built, progress: Progress) -> None:
     built.check()
     built.job.run(progress)
-    for _, step, target in built.outputs:
+    for place, step, target in built.outputs:
         log.info("Wrote %s", target.at)
         data = target.save.data
-        if built.pipeline.source.synthetic and target.save.format is ZARR and isinstance(data, xr.DataArray):
+        if (
+            place[-1] == "save"
+            and built.pipeline.source.synthetic
+            and target.save.format is ZARR
+            and isinstance(data, xr.DataArray)
+        ):
             _log_snr(built, files.read(step.path, format="zarr", storage_options=step.storage_options))
 
 

@@ -7,7 +7,7 @@ from typing import Annotated, Any, ClassVar, Literal
 
 from pydantic import model_validator
 
-from qwpipe.api import thresholding, transforming
+from qwpipe.api import basis, deblurring, denoising, files, inpainting, thresholding, transforming
 from qwpipe.pipeline.fields import AnyCase, Levels, Model, Sizes, Text
 from qwpipe.transforms import transform_from
 from qwpipe.transforms.base import Transform
@@ -32,6 +32,8 @@ class Setting:
 
     tiling: Tiling
     save: Callable[[Any, "Save"], None]
+    save_last: Callable[[Any, "Save"], None]
+    """For a by-product: saved after all else, it reads what the other saves stored."""
 
 
 class Step(Model, ABC):
@@ -61,6 +63,20 @@ class TransformKeys(Model):
         return transform_from(self.given(*TransformKeys.model_fields))
 
 
+class Restoring(TiledStep, TransformKeys):
+    """Without `levels`, each axis gets levels that suit its length."""
+
+    def arguments(self, setting: Setting, *others: str) -> dict[str, Any]:
+        """The step's keys as the function's arguments, but for `others`."""
+        shared = {*Tiling.model_fields, *TransformKeys.model_fields, *others}
+        chosen = self.given(*TransformKeys.model_fields)
+        transform: Transform | str | None = self.transform
+        if set(chosen) - {"transform"}:
+            transform = self.chosen_transform()
+        own = {key: value for key, value in self.given().items() if key not in shared}
+        return own | self.tiling(setting) | {"transform": transform}
+
+
 class Forward(TiledStep, TransformKeys):
     """Transform samples to coefficients."""
 
@@ -74,7 +90,7 @@ class Threshold(Step):
     """Shrink small coefficients to zero. Give one of value, sigmas and keep."""
 
     name = "threshold"
-    rule: Annotated[Literal["soft", "hard", "garrote"], AnyCase] = "soft"
+    rule: Annotated[Literal["soft", "hard", "garrote", "bivariate"], AnyCase] = "soft"
     """What happens to the coefficients above the threshold."""
     value: float | None = None
     """The threshold itself."""
@@ -104,6 +120,94 @@ class Inverse(Step):
         return transforming.inverse(data)
 
 
+class BestBasis(Step):
+    """Choose one basis for the whole array among the levels of the coefficients."""
+
+    name = "best_basis"
+    cost: Annotated[Literal["l1", "entropy"], AnyCase] = "l1"
+    """What the best basis minimises."""
+    basis: Annotated[Literal["best", "wavelet", "level"], AnyCase] = "best"
+    """The best basis, the wavelet basis, or one whole level."""
+    level: int | list[int] | None = None
+    """For `basis: level`. Default: the deepest."""
+
+    def apply(self, data: Any, setting: Setting) -> Any:
+        return basis.best_basis(data, **self.given())
+
+
+class Denoise(Restoring):
+    """Remove random noise. No key is needed."""
+
+    name = "denoise"
+    sigma: float | None = None
+    """The deviation of white noise. Default: estimated for each temporal band or channel."""
+    strength: float = 1.0
+    """Multiplies the noise level: above 1 removes more."""
+    quality: Annotated[Literal["best", "fast"], AnyCase] = "best"
+    """`fast` makes one pass through one level."""
+    method: Annotated[Literal["auto", "directional", "subspace"], AnyCase] = "auto"
+    """`auto` picks `subspace` for a `channel` dimension of 16 or more."""
+    noise: Annotated[Literal["global", "local"], AnyCase] = "global"
+    """`local` lets the estimate vary smoothly over the data, as with depth."""
+    rank: int | None = None
+    """For `subspace`: the spectral components to keep. Default: those above the noise."""
+    removed: Text | None = None
+    """A file or store in which to save what was removed."""
+
+    def apply(self, data: Any, setting: Setting) -> Any:
+        result, removed = denoising.denoise(data, return_removed=True, **self.arguments(setting, "removed"))
+        if self.removed:
+            setting.save_last(removed, Save(path=self.removed))
+        return result
+
+
+class Inpaint(Restoring):
+    """Fill dead traces, missing pixels, stripes and gaps."""
+
+    name = "inpaint"
+    mask: Text | None = None
+    """A file that is nonzero where a sample, or a whole trace, is missing. NaN always is."""
+    sigma: float | Annotated[Literal["auto"], AnyCase] = 0.0
+    """The deviation of noise in the known samples, or `auto`. At 0 they come back untouched."""
+    outside: bool = False
+    """Also fill the cells outside the survey's outline."""
+    iterations: int | None = None
+    """More help with wide gaps. Default: 24."""
+
+    def apply(self, data: Any, setting: Setting) -> Any:
+        sigma = None if self.sigma == "auto" else self.sigma
+        return inpainting.inpaint(data, mask=_load(self.mask), sigma=sigma, **self.arguments(setting, "mask", "sigma"))
+
+
+class Deblur(Restoring):
+    """Undo a known blur, and fill what is missing."""
+
+    name = "deblur"
+    kernel: Text | list[float] | list[list[float]] | list[list[list[float]]]
+    """The point-spread function: a file, or nested lists."""
+    mask: Text | None = None
+    """As for `inpaint`."""
+    sigma: float | None = None
+    """The deviation of the noise. Default: estimated."""
+    lam: float | None = None
+    """With `mu`, in place of `sigma`: the weight of the coefficients' l1 norm."""
+    mu: float | None = None
+    """With `lam`: the Bregman penalty."""
+    iterations: int | None = None
+    """Bregman steps. Default: 40."""
+    cg_iterations: int | None = None
+    """The most conjugate-gradient steps in each. Default: 40."""
+
+    def apply(self, data: Any, setting: Setting) -> Any:
+        return deblurring.deblur(
+            data, _load(self.kernel), mask=_load(self.mask), **self.arguments(setting, "kernel", "mask")
+        )
+
+
+def _load(value: Any) -> Any:
+    return files.read(value) if isinstance(value, str) else value
+
+
 class PathModel(Model):
     """May be written as its path alone."""
 
@@ -129,4 +233,6 @@ class Save(Step, PathModel):
         return data
 
 
-STEPS: dict[str, type[Step]] = {step.name: step for step in (Forward, Threshold, Inverse, Save)}
+STEPS: dict[str, type[Step]] = {
+    step.name: step for step in (Forward, Threshold, BestBasis, Inverse, Denoise, Inpaint, Deblur, Save)
+}

@@ -33,6 +33,9 @@ class Noise:
     def rms(self) -> float:
         return math.hypot(*self.sigma) / math.sqrt(len(self.sigma))
 
+    def scaled(self, factor: float) -> "Noise":
+        return Noise(tuple(sigma * factor for sigma in self.sigma))
+
     def deviation(self, plan: Plan, key: Key, axis: int = -1) -> np.ndarray:
         """The RMS of the noise's coefficients in each band of a level; `axis` is the temporal one."""
         power = plan.power(key, axis % len(plan.shape))
@@ -53,7 +56,7 @@ def summarise(
 ) -> dict[str, np.ndarray]:
     """A cell's noise deviation by (wavenumber band, temporal band), and its weight: about how many coefficients.
 
-    `own` marks the samples that are the cell's own, as against halo and padding. `stack` is changed.
+    `own` is 2 on the cell's own samples, 1 on their real neighbours, and 0 on padding. `stack` is changed.
     """
     missing = np.zeros(stack.shape, bool) if missing is None else missing
     if stack.ndim > 2 and (dead := missing.all(axis=-1, keepdims=True)).any():
@@ -70,10 +73,16 @@ def summarise(
         bridge(stack, missing)
     scale = normalise(stack)
 
-    live = scipy.ndimage.uniform_filter(_cell_means(~missing, strides), (1, *(3,) * len(strides)), mode="wrap")
-    share = _cell_means(own, strides)
-    live[(share < share.max() / 2) | (share == 0)] = 0
-    counted = live > _CLEAN * live.max() + 1e-6
+    def around(mask: np.ndarray) -> np.ndarray:
+        return scipy.ndimage.uniform_filter(_cell_means(mask, strides), (1, *(3,) * len(strides)), mode="constant")
+
+    # Beside a mirror, coefficients are nearly real, and their median is too low.
+    share, clean = _cell_means(own == 2, strides), around(~missing & (own > 0))
+    clean[(share < share.max() / 2) | (share == 0)] = 0
+    counted = clean > _CLEAN * clean.max() + 1e-6
+    live = around(~missing) / around(np.ones_like(missing))
+    # The waveform at position k is centred on the cell before it.
+    counted, live, clean = (np.roll(array, 1, tuple(range(1, stack.ndim))) for array in (counted, live, clean))
     key = tuple(stride.bit_length() - 1 for stride in strides)
     plan = QWP([key], order=_ORDER).plan(stack.shape[1:], stack.dtype)
     upper = (slice(None), *(slice(stride // 2, None) for stride in strides[:-1]))
@@ -86,7 +95,7 @@ def summarise(
     sigma = scale * np.sqrt(np.reshape(rows, (-1, strides[-1])) / (math.log(2) * 2 ** len(strides)))
     return {
         "sigma": sigma[None],
-        "weight": np.array([(live[counted] ** 8).sum()]),
+        "weight": np.array([(clean[counted] ** 4).sum()]),
         "lateral": np.array([len(strides) > 1]),
     }
 
@@ -98,9 +107,9 @@ def combine(cells: dict[str, np.ndarray]) -> tuple[Noise, np.ndarray]:
         sigma = sigma.reshape(len(sigma), -1, 1)
     if not weight.any():
         return Noise((0.0,) * sigma.shape[-1]), np.full((len(sigma), sigma.shape[-1]), np.nan)
-    # The median of n exponential variables has a relative error of 1.44 / √n, and its root half of that.
     pooled = _weighted_median(sigma, weight)
-    quiet = pooled <= pooled.min(axis=0) * (1.02 + 4 * 0.9 / math.sqrt(weight.sum()))
+    # The root of the median of n exponential variables errs by 0.72 / √n; more, as neighbours are correlated.
+    quiet = pooled <= pooled.min(axis=0) * (1.03 + 6 / math.sqrt(weight.sum()))
     by_cell = (sigma * quiet).sum(axis=1) / quiet.sum(axis=0)
     overall = _weighted_median(by_cell, weight)
     return Noise(tuple(overall.tolist())), np.where(weight[:, None] > 0, by_cell, np.nan)

@@ -8,7 +8,7 @@ import functools
 import itertools
 import math
 import weakref
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import dask.array as da
@@ -28,10 +28,10 @@ _nodes: weakref.WeakValueDictionary[str, Node] = weakref.WeakValueDictionary()
 class Foreign(Lazy):
     """A dask array that qwpipe did not make, or that was changed since. Tiles depend on the chunks they touch."""
 
-    def __init__(self, array: da.Array, origin: Source | None = None) -> None:
+    def __init__(self, array: da.Array, origins: Sequence[Source] = ()) -> None:
         if math.isnan(array.size):
             raise QwpipeError("the dask array has chunks of unknown size; call its compute_chunk_sizes() first")
-        self.array, self.origin = array, origin
+        self.array, self.origins = array, origins
         self.shape, self.dtype = array.shape, array.dtype
         self.block = tuple(max(size, 1) for size in array.chunksize)
         self._edges = [np.cumsum([0, *sizes]) for sizes in array.chunks]
@@ -41,7 +41,7 @@ class Foreign(Lazy):
         return self.token
 
     def state(self) -> object:
-        return self.token, self.origin, [node for node in self.nodes() if isinstance(node, Source)]
+        return self.token, self.origins, [node for node in self.nodes() if isinstance(node, Source)]
 
     def edges(self) -> list[np.ndarray]:
         return self._edges
@@ -56,7 +56,7 @@ class Foreign(Lazy):
         return self.__dict__ | {"array": None}  # tasks are handed the chunks, not the graph
 
 
-def as_lazy(data: Any, origin: Source | None = None) -> Lazy:
+def as_lazy(data: Any, origins: Sequence[Source] = ()) -> Lazy:
     """The lazy array behind an untouched result of `to_dask`; otherwise a wrapper of `data`."""
     if not isinstance(data, da.Array):
         return ArraySource(np.asarray(data))
@@ -64,7 +64,7 @@ def as_lazy(data: Any, origin: Source | None = None) -> Lazy:
     # A persisted array keeps its name, but its graph holds the results.
     if isinstance(node, Lazy) and isinstance(getattr(data.dask.layers.get(data.name), "mapping", None), _Rule):
         return node
-    return Foreign(data, origin)
+    return Foreign(data, origins)
 
 
 def to_dask(array: Lazy) -> da.Array:
@@ -201,3 +201,27 @@ def _merge_task(reduction: Reduction, key: Any) -> Task:
 
 def _finish_task(reduction: Reduction, links: int, key: Any) -> Task:
     return Task(key, reduction.finish, TaskRef((f"merge-{reduction.token}", links - 1)))
+
+
+def lineage(roots: Iterable[Node]) -> list[Node]:
+    """Every node that `roots` depend on, and themselves, earlier ones first."""
+    found: dict[str, Node] = {}
+
+    def visit(node: Node) -> None:
+        if node.token in found:
+            return
+        parents: list[Node] = []
+        if isinstance(node, Output | Reduction):
+            parents = [node.stage]
+        elif isinstance(node, Stage):
+            parents = [item.array if isinstance(item, Input) else item for item in node.inputs.values()]
+        elif isinstance(node, Foreign):
+            parents = [*node.nodes(), *node.origins]
+            parents = [parent for parent in parents if parent.token != node.token]
+        for parent in parents:
+            visit(parent)
+        found[node.token] = node
+
+    for root in roots:
+        visit(root)
+    return list(found.values())

@@ -104,15 +104,20 @@ class Tiling:
         stack[(*whole(stack.shape[:1]), *self.inner(index))] = moved.reshape(-1, *moved.shape[-len(self.axes) :])
         return stack
 
+    def inside(self, index: Index) -> np.ndarray:
+        """Over a block: the samples that lie within the array, and are no extension of it."""
+        mask = np.ones((), bool)
+        for axis, length in zip(self.axes, self.extended, strict=True):
+            place = np.arange(length) + index[axis] * self.core[axis] - self.halo[axis]
+            mask = mask[..., None] & (place >= 0) & (place < self.shape[axis])
+        return mask
+
     def lattice(self, count: int) -> tuple[tuple[int, ...], ...]:
         """Tile indices along each axis whose product is about `count` tiles, spread evenly over the array."""
         sizes = [1] * len(self.grid)
         while math.prod(sizes) < count and (room := [a for a, n in enumerate(self.grid) if sizes[a] < n]):
             sizes[min(reversed(room), key=lambda axis: sizes[axis])] += 1
-        return tuple(
-            tuple(int((k + 0.5) * total / size) for k in range(size))
-            for size, total in zip(sizes, self.grid, strict=True)
-        )
+        return tuple(map(spread, self.grid, sizes))
 
 
 def choose_tiling(
@@ -123,23 +128,24 @@ def choose_tiling(
     tile: Sequence[int | None] | None = None,
     halo: Sequence[int | None] | None = None,
     boundary: str = "symmetric",
-    reach: Sequence[int] | None = None,
+    longest: int | None = None,
+    usual_halo: int | None = None,
 ) -> Tiling:
     """Tile `axes` so that cores and halos are multiples of `period`, rounding given sizes up.
 
-    The defaults depend on nothing but these arguments, so a result never depends on the machine. The default
-    halo is at least the step's `reach`; default cores are of even size and make a fast FFT length.
+    The defaults depend on nothing but these arguments, so a result never depends on the machine. Default
+    cores are of even size, up to about `longest`, and make a fast FFT length with their halos.
     """
     count = len(axes)
     cores, halos = [1] * len(shape), [0] * len(shape)
     for n, (axis, stride) in enumerate(zip(axes, period, strict=True)):
         length = shape[axis]
         asked_core, asked_halo = tile[n] if tile else None, halo[n] if halo else None
-        tiles = -(-length // max(_CORE[count], 4 * stride))
+        tiles = -(-length // max(longest or _CORE[count], 4 * stride))
         core = _round_up(min(asked_core or -(-length // tiles), length), stride)
         if asked_halo is None and boundary == "periodic" and core == length:
             asked_halo = 0  # the tile already is the period
-        usual = max(min(_HALO[count], length // 2), stride, reach[n] if reach else 0)
+        usual = max(min(usual_halo or _HALO[count], length // 2), stride)
         halos[axis] = _round_up(usual if asked_halo is None else asked_halo, stride)
         if asked_core is None and (halos[axis] or core != length):
             bands = (core + 2 * halos[axis]) // stride
@@ -147,9 +153,14 @@ def choose_tiling(
         cores[axis] = core
     room = _TASK_SAMPLES // math.prod(cores[axis] + 2 * halos[axis] for axis in axes)
     for axis in reversed([axis for axis in range(len(shape)) if axis not in axes]):
-        cores[axis] = max(1, min(room, shape[axis]))
+        cores[axis] = -(-shape[axis] // -(-shape[axis] // max(room, 1)))
         room //= cores[axis]
     return Tiling(tuple(shape), tuple(axes), tuple(cores), tuple(halos), tuple(period), boundary)
+
+
+def spread(total: int, count: int) -> tuple[int, ...]:
+    """`count` indices below `total`, each in the middle of its share."""
+    return tuple(int((k + 0.5) * total / count) for k in range(count))
 
 
 def _round_up(length: int, multiple: int) -> int:

@@ -88,6 +88,8 @@ class Plan(ABC):
     levels: dict[Key, Level]
     gain: float
     """Σ|Z|² over all levels, divided by Σx²."""
+    independent_branches: bool = False
+    """Whether each branch adds the same to a block at every level, so that each may have a basis of its own."""
     order: list[tuple[Key, int]]
     """The level and branch of each part, in the order of `split`."""
 
@@ -145,6 +147,18 @@ class Transform(ABC):
 
     @abstractmethod
     def _plan(self, shape: tuple[int, ...], dtype: np.dtype) -> Plan: ...
+
+    @abstractmethod
+    def at_depths(self, depths: Sequence[Key]) -> "Transform":
+        """This family as near as it comes to packets of the given levels."""
+
+    @abstractmethod
+    def transposed(self, order: Sequence[int]) -> "Transform":
+        """The same transform for a block whose axes were put in `order`."""
+
+    def frames(self) -> list["Transform"]:
+        """The groups of levels that each represent a block by themselves, in order."""
+        return [self]
 
     def settings(self) -> dict[str, Any]:
         """The name and arguments that `transform_from` turns back into this transform."""

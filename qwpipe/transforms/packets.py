@@ -1,5 +1,6 @@
 """Separable wavelet packets in one to three dimensions: one `AxisBank` per axis, level and sign."""
 
+import functools
 import itertools
 import math
 from abc import abstractmethod
@@ -47,6 +48,15 @@ class PacketTransform(Transform):
     def restricted(self, keys: Sequence[Key]) -> "PacketTransform":
         return replace(self, levels=list(keys))
 
+    def at_depths(self, depths: Sequence[Key]) -> Transform:
+        return self.restricted(depths)
+
+    def transposed(self, order: Sequence[int]) -> Transform:
+        return self.restricted([tuple(key[a] for a in order) if isinstance(key, tuple) else key for key in self.levels])
+
+    def frames(self) -> list[Transform]:
+        return [self.restricted([key]) for key in self.levels]
+
     def _plan(self, shape: tuple[int, ...], dtype: np.dtype) -> Plan:
         return PacketPlan(self, shape, dtype)
 
@@ -63,6 +73,7 @@ class PacketPlan(Plan):
         ndim = len(shape)
         self._complex = np.result_type(dtype, np.complex64)
         self._one_sided = transform.one_sided
+        self.independent_branches = transform.one_sided
         self._real = len(transform.signs) == 1
         self._bins = (shape[0] // 2 + 1 if self._one_sided else shape[0], *shape[1:])
         self._signs = ["+"] + [transform.signs] * (ndim - 1)
@@ -71,6 +82,7 @@ class PacketPlan(Plan):
         branches = list(itertools.product(*self._signs))
         self.gain = len(transform.levels) * (1.0 if self._real else 2.0 ** (2 * ndim - 1))
         self.levels, self.order = {}, []
+        self.power = functools.cache(self.power)  # type: ignore[method-assign]
         self._banks: dict[tuple[Key, int, str], AxisBank] = {}
         for key in transform.levels:
             strides = transform.strides(key, ndim)
@@ -97,31 +109,33 @@ class PacketPlan(Plan):
     def split(self, stack: np.ndarray, out: Mapping[Key, np.ndarray] | None = None) -> Iterator[Part]:
         fft = scipy.fft.rfftn if self._one_sided else scipy.fft.fftn
         spectrum = np.ascontiguousarray(fft(stack, axes=self._axes))
-        order = iter(self.order)
-
-        def descend(key: Key, axis: int, source: np.ndarray) -> Iterator[Part]:
-            level = self.levels[key]
-            before, after = self._views(level, axis, len(stack))
-            for sign in self._signs[axis]:
-                bank = self._banks[key, axis, sign]
-                if axis:
-                    target = _buffers.empty(after, self._complex)
-                    bank.analyze(source.reshape(before), target)
-                    yield from descend(key, axis - 1, target)
-                    del target
-                    continue
-                _, branch = next(order)
+        for key, level in self.levels.items():
+            branches = (branch for other, branch in self.order if other == key)
+            for source in self._descend(key, len(self.shape) - 1, spectrum):
+                branch = next(branches)
+                before, after = self._views(level, 0, len(stack))
                 values = (
                     _buffers.empty((len(stack), *level.shape[1:]), level.dtype) if out is None else out[key][branch]
                 )
                 target = _buffers.empty(after, self._complex) if self._real else values.reshape(after)
-                bank.analyze(source.reshape(before), target)
+                self._banks[key, 0, "+"].analyze(source.reshape(before), target)
                 if self._real:
                     values[...] = target.real.reshape(values.shape)
+                del source, target  # so that their buffers serve the next part
                 yield Part(key, branch, values)
+                del values
 
-        for key in self.levels:
-            yield from descend(key, len(self.shape) - 1, spectrum)
+    def _descend(self, key: Key, axis: int, source: np.ndarray) -> Iterator[np.ndarray]:
+        """For each branch, `source` transformed along `axis` and those before it, except the first."""
+        if axis == 0:
+            yield source
+            return
+        before, after = self._views(self.levels[key], axis, -1)
+        source = source.reshape(before)
+        target = _buffers.empty((len(source), *after[1:]), self._complex)
+        for sign in self._signs[axis]:
+            self._banks[key, axis, sign].analyze(source, target)
+            yield from self._descend(key, axis - 1, target)
 
     def merge(self, parts: Iterable[np.ndarray]) -> np.ndarray:
         stream = iter(parts)
@@ -141,10 +155,8 @@ class PacketPlan(Plan):
     def _ascend(self, key: Key, axis: int, stream: Iterator[np.ndarray], total: np.ndarray | None) -> np.ndarray:
         """Add the adjoints along `axis` of all its signs to `total`."""
         for sign in self._signs[axis]:
-            if axis:
-                source = self._ascend(key, axis - 1, stream, None)
-            else:
-                source = np.require(next(stream), self._complex, ["C", "W"])
+            source = self._ascend(key, axis - 1, stream, None) if axis else next(stream)
+            source = np.require(source, self._complex, ["C", "W"])
             before, after = self._views(self.levels[key], axis, -1)
             source = source.reshape(after)
             if total is None:

@@ -1,0 +1,183 @@
+"""Quality and speed on public data, beside BM3D and BM4D, which are given the true σ."""
+
+import tempfile
+from functools import partial
+
+import bm3d
+import bm4d
+import numpy as np
+import scipy.ndimage
+import scipy.signal
+from PIL import Image
+from skimage.metrics import structural_similarity
+
+import qwpipe
+from benchmarks import peers
+from benchmarks.common import ROOT, data_file, load, table, timed
+from qwpipe.api.scoring import snr
+
+PENOBSCOT, VOLVE = "seismic/penobscot_xl1155_2d.sgy", "seismic/volve_il10117_depth_2d.sgy"
+CUBE = "seismic/SEISMIC3D_76x181x268.sgy"
+CROPS = {
+    "Penobscot [:384, 200:712]": (PENOBSCOT, np.s_[:384, 200:712]),
+    "Penobscot [200:584, 800:1312]": (PENOBSCOT, np.s_[200:584, 800:1312]),
+    "Volve [:, 200:712]": (VOLVE, np.s_[:, 200:712]),
+    "Volve [:, 600:1112]": (VOLVE, np.s_[:, 600:1112]),
+    "SEISMIC3D [:64, 50:146, 100:228]": (CUBE, np.s_[:64, 50:146, 100:228]),
+    "SEISMIC3D [28:, :64, :96]": (CUBE, np.s_[28:, :64, :96]),
+    "SEISMIC3D [:10, :96, 100:228]": (CUBE, np.s_[:10, :96, 100:228]),
+}
+NAMES = list(CROPS)
+
+
+def crop(name: str) -> np.ndarray:
+    """At an RMS of 1."""
+    file, part = CROPS[name]
+    x = load(file)[part]
+    return x / np.sqrt(np.mean(x**2))
+
+
+def image(name: str) -> np.ndarray:
+    return np.array(Image.open(data_file(f"images/{name}")), np.float32)
+
+
+def white(x: np.ndarray, sigma: float) -> np.ndarray:
+    return (x + sigma * np.random.default_rng(0).normal(size=x.shape)).astype(np.float32)
+
+
+def psnr(truth: np.ndarray, estimate: np.ndarray, peak: float = 255) -> float:
+    return float(10 * np.log10(peak**2 / np.mean((np.asarray(estimate, float) - truth) ** 2)))
+
+
+def _versus(label: str, score, noisy: np.ndarray, sigma: float, **options) -> list[str]:
+    peer = bm3d.bm3d if noisy.ndim == 2 else bm4d.bm4d
+    theirs, slow = timed(lambda: peer(noisy, sigma), 2 if noisy.ndim == 2 else 1)
+    row = [label, f"{score(theirs):.2f}", f"{slow:.1f}"]
+    for quality in ("best", "fast"):
+        ours, quick = timed(partial(qwpipe.denoise, noisy, sigma=sigma, quality=quality, **options), 5)
+        row += [f"{score(ours):.2f} ({score(ours) - score(theirs):+.2f})", f"{slow / quick:.0f}×"]
+    return [*row, f"{score(qwpipe.denoise(noisy, **options)):.2f}"]
+
+
+_VERSUS = ["BM3D or BM4D, dB", "its time, s", "`best`, dB", "speed", "`fast`, dB", "speed", "`best`, σ estimated"]
+
+
+def seismic() -> str:
+    rows = []
+    for name in NAMES:
+        x = crop(name)
+        for level in (0, 10) if name in (NAMES[0], NAMES[2], NAMES[5]) else (0,):
+            sigma = 10 ** (-level / 20)
+            rows.append(_versus(f"{name}, {level} dB", partial(snr, x), white(x, sigma), sigma))
+    return table(["Data, input SNR", *_VERSUS], rows)
+
+
+def images() -> str:
+    x = image("barbara.png")
+    rows = [_versus("Barbara, σ = 30", partial(psnr, x), white(x, 30), 30)]
+    for name, file in (("Jasper Ridge", "jasper_ridge"), ("Indian Pines [:96, :96]", "Indian_pines_corrected")):
+        x = load(f"hyperspectral/{file}.npy")
+        x = (x / x.max())[: 100 if file == "jasper_ridge" else 96, : 100 if file == "jasper_ridge" else 96]
+        rows.append(_versus(f"{name}, σ = 0.1", partial(psnr, x, peak=1), white(x, 0.1), 0.1, method="subspace"))
+    return table(["Data", *_VERSUS], rows)
+
+
+def field_noise() -> str:
+    rows = []
+    for name in (NAMES[0], NAMES[2], NAMES[4]):
+        x = crop(name)
+        band = scipy.signal.sosfiltfilt(scipy.signal.butter(4, [0.06, 0.45], "bandpass", output="sos"), white(0 * x, 1))
+        ramp = white(0 * x, 1) * np.geomspace(1, 10, x.shape[-1])
+        band, ramp = ((x + added / added.std()).astype(np.float32) for added in (band, ramp))
+        results = [qwpipe.denoise(band), qwpipe.denoise(ramp), qwpipe.denoise(ramp, noise="local")]
+        rows.append([name, *(f"{snr(x, result):.2f}" for result in results)])
+    return table(["Data", "Band-limited", "Growing tenfold with depth", 'The same, `noise="local"`'], rows)
+
+
+def dead_traces() -> str:
+    rows = []
+    for name in (NAMES[0], NAMES[1], NAMES[4]):
+        x = crop(name)
+        dead = np.random.default_rng(0).random(x.shape[:-1]) < 0.5
+        holed = np.where(dead[..., None], np.float32("nan"), x)
+        methods = [partial(peer, holed, dead) for peer in (peers.linear, peers.fk_pocs, peers.curvelet_pocs)]
+        results = [timed(method) for method in methods] + [timed(partial(qwpipe.inpaint, holed), 2)]
+        rows.append([name, *(f"{snr(x, result):.2f} dB, {seconds:.1f} s" for result, seconds in results)])
+    return table(["Data", "Linear", "f-k POCS", "Curvelet POCS", "`inpaint`"], rows)
+
+
+def seams() -> str:
+    rows = []
+    for name, file in (("Penobscot, whole", PENOBSCOT), ("SEISMIC3D, whole", CUBE)):
+        x = load(file)
+        noisy = white(x, sigma := float(x.std()))
+        lazy = qwpipe.denoise(qwpipe.read(data_file(file)).copy(data=noisy), sigma=sigma)
+        results = [lazy.values, qwpipe.denoise(noisy, sigma=sigma, tile=x.shape)]
+        cuts = [np.cumsum(sizes)[:-1] for sizes in lazy.chunks]
+        steps = [
+            sum((np.diff(r - x, axis=a).take(cut - 1, a) ** 2).sum() for a, cut in enumerate(cuts)) for r in results
+        ]
+        rows.append([name, lazy.data.npartitions, *(f"{snr(x, r):.3f}" for r in results), f"{steps[0] / steps[1]:.3f}"])
+    return table(
+        [
+            "Data, 0 dB",
+            "Tiles",
+            "Tiled, dB",
+            "One tile, dB",
+            "Squared error of the step across seams, tiled ÷ one tile",
+        ],
+        rows,
+    )
+
+
+PAPER_CASES = [
+    ("barbara_30", "barbara.png", 30),
+    ("barbara_50", "barbara.png", 50),
+    ("pentagon_30", "pentagon.tiff", 30),
+]
+
+
+def paper_pipeline(case: str, file: str, sigma: float, *changes: str) -> float:
+    x = image(file)
+    with tempfile.TemporaryDirectory() as folder:
+        np.save(f"{folder}/in.npy", white(x, sigma))
+        paths = [f"source={folder}/in.npy", f"steps.save={folder}/out.npy"]
+        qwpipe.run(ROOT / f"pipelines/paper/{case}.yaml", set=[*paths, *changes])
+        return psnr(x, np.load(f"{folder}/out.npy"))
+
+
+def papers() -> str:
+    rows = []
+    for (case, file, sigma), printed in zip(PAPER_CASES, (28.52, 25.66, 26.75), strict=True):
+        ours = psnr(image(file), qwpipe.denoise(white(image(file), sigma), sigma=sigma))
+        rows.append([f"Denoise, `{case}.yaml`", printed, f"{paper_pipeline(case, file, sigma):.2f}", f"{ours:.2f}"])
+    x, taps = image("barbara.png"), np.exp(-(np.arange(-2, 3) ** 2) / 50)
+    kernel = np.outer(taps, taps) / taps.sum() ** 2
+    for lost, sigma, printed, (lam, mu, steps, cg, level, order) in (
+        (0.5, 0, 32.09, (0.0015, 0.00014, 50, 150, 3, 6)),
+        (0.5, 10, 24.31, (3, 0.025, 70, 15, 4, 4)),
+        (0.9, 0, 25.24, (0.0025, 0.000025, 150, 150, 4, 8)),
+    ):
+        mask = np.random.default_rng(1).random(x.shape) < lost
+        deblur = partial(
+            qwpipe.deblur,
+            white(scipy.ndimage.convolve(x, kernel, mode="wrap"), sigma),
+            kernel,
+            mask=mask,
+            boundary="periodic",
+        )
+        theirs = deblur(
+            lam=lam, mu=mu, iterations=steps, cg_iterations=cg, transform=qwpipe.QWP(level, "discrete", order)
+        )
+        label = f"Deblur Barbara, {lost:.0%} missing, σ = {sigma}"
+        rows.append([label, printed, f"{psnr(x, theirs):.2f}", f"{psnr(x, deblur(sigma=sigma)):.2f}"])
+    x = image("mandrill.png")
+    filled = qwpipe.inpaint(white(x, 50), mask=np.random.default_rng(1).random(x.shape) < 0.8, sigma=50)
+    ssim = structural_similarity(x, filled, data_range=255)
+    rows.append(
+        ["Inpaint Mandrill, 80% missing, σ = 50", "19.37", "not given", f"{psnr(x, filled):.2f} (SSIM {ssim:.2f})"]
+    )
+    return table(["Case", "Paper, dB", "qwpipe with the paper's settings", "qwpipe's defaults, given σ"], rows)
+
+
+TABLES = [seismic, images, field_noise, dead_traces, seams, papers]
