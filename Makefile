@@ -8,7 +8,7 @@ demo: $(VENV)/installed
 	$(BIN)/qwpipe run pipelines/demo.yaml --overwrite
 
 test: $(VENV)/installed-dev
-	$(BIN)/pytest -q -n 2
+	$(BIN)/pytest -q -n 2 --dist loadgroup
 
 lint: $(VENV)/installed-dev
 	$(BIN)/ruff check .

@@ -94,7 +94,7 @@ def deblur(
     )
     job = _Job(chosen, gaps, samples.dtype, given, psf, scheme)
     frame = Frame(chosen, tiling, samples.dtype, ())
-    work = streaming_bytes(chosen, tiling, samples.dtype) + frame.tile_bytes + 12 * frame.stack_bytes
+    work = streaming_bytes(chosen, tiling, samples.dtype) + frame.tile_bytes + 16 * frame.stack_bytes
     stage = Stage(
         "deblur",
         tiling.grid,

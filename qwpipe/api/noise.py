@@ -29,9 +29,9 @@ _ROUNDING = 8  # units in the last place of a tile's peak: a mute comes back fro
 def coefficient_noise(given: Coefficients) -> Reduction:
     """The noise in the samples that a spread of the tiles stand for."""
     frame = given.frame
-    work = 2 * frame.transform_bytes + 8 * frame.stack_bytes
+    work = frame.transform_bytes + frame.stack_bytes * (2 if len(frame.tiling.axes) == 3 else 8)
     stage = given.stage("noise", partial(_summarise_coefficients, frame), given.inputs(missing=True), {}, work)
-    return Reduction(stage, join_summaries, _overall, describe_noise, frame.tiling.lattice(_SAMPLED_TILES))
+    return Reduction(stage, join_summaries, _overall, describe_noise, frame.tiling.lattice(_SAMPLED_TILES // 3))
 
 
 def noise_axis(frame: Frame) -> int:
@@ -52,8 +52,13 @@ def summarise_tile(
     lengths = [tiling.shape[axis] for axis in tiling.axes]
     lateral = [n for n, length in enumerate(lengths) if n != temporal and length >= noise.SHORTEST_AXIS]
     used = [*lateral, temporal]
-    # The halo of a thin axis mostly mirrors its own samples.
-    thin = (slice(None), *(slice(None) if n in used else part for n, part in enumerate(tiling.inner(index))))
+    # A large tile gives one cell from its middle. The halo of a thin axis mostly mirrors its own samples.
+    window = list(tiling.inner(index))
+    for n, size in zip(used, _CELLS[len(used)], strict=True):
+        margin = 32 if n == temporal else 8
+        first = window[n].start + max(0, window[n].stop - window[n].start - size) // 2
+        window[n] = slice(max(first - margin, 0), first + size + margin)
+    thin = (slice(None), *window)
 
     def arranged(array: np.ndarray) -> np.ndarray:
         moved = np.moveaxis(array[thin], [n + 1 for n in used], range(-len(used), 0))

@@ -12,7 +12,6 @@ from dataclasses import asdict, dataclass, replace
 from typing import Any, Literal
 
 import numpy as np
-import scipy.signal
 import xarray as xr
 
 from qwpipe import _buffers
@@ -170,6 +169,8 @@ def _geology(recipe: Seismic) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     folds = np.stack([waves * np.cos(angle), waves * np.sin(angle), 6.3 * _draw(seed, 5, 4), 0.2 / waves], axis=1)
     taps = np.ones(1)
     if recipe.noise_band:
+        import scipy.signal  # which takes half a second
+
         taps = scipy.signal.firwin(_TAPS, recipe.noise_band, pass_zero=False, fs=1000 / recipe.interval)
     return trace / trace.std(), folds, taps * recipe.noise / np.linalg.norm(taps)
 

@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.interpolate import BSpline
 
 from qwpipe.errors import QwpipeError, check_choice, check_integer
 from qwpipe.transforms.axis import Network
@@ -27,8 +26,11 @@ def spline_filters(spline: str, order: int, length: int) -> tuple[np.ndarray, np
 
 
 def _polynomial_symbol(order: int, omega: np.ndarray) -> np.ndarray:
-    basis = BSpline.basis_element(np.arange(order + 1) - order / 2)
-    return sum((2 * basis(k / 2) * np.cos(k * omega) for k in range(1, order)), np.full(omega.size, basis(0)))
+    at = np.arange(-order, order + 1) / 2
+    spline = np.maximum(1 - np.abs(at), 0)
+    for p in range(3, order + 1):  # Cox and de Boor's recurrence, on the half-integers
+        spline = ((p / 2 + at) * np.roll(spline, -1) + (p / 2 - at) * np.roll(spline, 1)) / (p - 1)
+    return sum((2 * spline[order + k] * np.cos(k * omega) for k in range(1, order)), np.full(omega.size, spline[order]))
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,122 @@
+"""A real scheduler and real workers, on loopback."""
+
+import contextlib
+import json
+import os
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import distributed
+import numpy as np
+import pytest
+
+import qwpipe
+from qwpipe import QwpipeError
+from qwpipe.execution.passes import WritePass
+from qwpipe.io.synthetic import Hyperspectral
+from tests.execution import jobs
+from tests.helpers import cli, cube
+
+DASK = [sys.executable, "-m", "dask"]
+pytestmark = pytest.mark.xdist_group("cluster")
+
+
+@contextlib.contextmanager
+def launched(*arguments):
+    process = subprocess.Popen([*DASK, *arguments], stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL, cwd="/")
+    try:
+        yield process
+    finally:
+        process.kill()
+        process.wait()
+
+
+def worker(address):
+    options = ["--host", "127.0.0.1", "--dashboard-address", "127.0.0.1:0", "--no-dashboard", "--no-nanny"]
+    return launched("worker", address, "--nthreads", "1", *options)
+
+
+@pytest.fixture(scope="module")
+def cluster(tmp_path_factory):
+    file = tmp_path_factory.mktemp("cluster") / "scheduler.json"
+    options = ["--host", "127.0.0.1", "--port", "0", "--dashboard-address", "127.0.0.1:0", "--no-dashboard"]
+    with launched("scheduler", *options, "--scheduler-file", str(file)):
+        for _ in range(600):
+            if file.exists() and file.stat().st_size:
+                break
+            time.sleep(0.1)
+        address = json.loads(file.read_text())["address"]
+        with worker(address), distributed.Client(address, set_as_default=False) as client:
+            client.wait_for_workers(1, timeout=60)
+            yield client
+
+
+def test_the_same_bits_from_threads_processes_and_a_cluster(cluster):
+    jobs.prepare()
+    qwpipe.write(Hyperspectral(shape=(70, 70, 40)).build(), "scene.zarr")
+    both = {
+        "source": "scene.zarr",
+        "tiling": {"tile": 32},
+        "steps": ["denoise", {"save": "scene.npy"}, "forward", "inverse", {"save": "out.zarr"}],
+    }
+    for pipeline in ("p.yaml", both):
+        results = []
+        for options in (
+            {"workers": 1},
+            {"workers": 2},
+            {"scheduler": "processes", "workers": 2},
+            {"scheduler": cluster.scheduler.address},
+        ):
+            qwpipe.run(pipeline, overwrite=True, **options)
+            results.append(jobs.contents("out.zarr"))
+        assert results[1:] == results[:-1]
+
+
+def test_the_users_own_client_does_the_work(cluster, monkeypatch):
+    x = qwpipe.denoise(cube(64, 96).chunk(40) * 2, tile=32)
+    expected = x.values
+    monkeypatch.setattr(WritePass, "_compute", None)  # in this process only
+    with distributed.Client(cluster.scheduler.address) as client:
+        assert np.array_equal(x, expected)
+        qwpipe.write(x, "a.zarr")
+        qwpipe.write(qwpipe.denoise((cube(64, 96).chunk(40) * 2).persist(), tile=32), "b.zarr")
+        assert client.status == "running"
+    assert np.array_equal(qwpipe.read("a.zarr"), expected) and np.array_equal(qwpipe.read("b.zarr"), expected)
+
+
+def test_a_worker_killed_in_mid_run_costs_nothing_but_time(cluster):
+    Path("p.yaml").write_text(jobs.LONG)
+    with worker(cluster.scheduler.address) as victim:
+        cluster.wait_for_workers(2, timeout=60)
+        run = jobs.start("run", "p.yaml", "--scheduler", cluster.scheduler.address)
+        try:
+            jobs.wait_for("out.zarr.partial/*/result/out.zarr/amplitude/c/0/1/0", run)
+            victim.kill()
+            assert run.poll() is None
+            assert "Wrote out.zarr" in run.communicate(timeout=200)[0]
+        finally:
+            run.kill()
+    cli("run", "p.yaml", "--set", "steps.save=reference.zarr")
+    assert jobs.contents("out.zarr") == jobs.contents("reference.zarr")
+
+
+def test_another_version_is_reported_at_the_start(cluster, monkeypatch):
+    monkeypatch.setattr("qwpipe.execution.cluster.__version__", "9.9")
+    with pytest.raises(QwpipeError, match=rf"worker tcp://.* has qwpipe version {qwpipe.__version__}, but this is 9.9"):
+        qwpipe.write(cube(8, 8), "a.zarr", scheduler=cluster.scheduler.address)
+    assert not os.listdir()
+
+
+@pytest.mark.skipif(
+    not Path("/proc/self/cwd").exists(), reason="needs a path that means another folder to each process"
+)
+def test_files_that_workers_cannot_see_are_reported_at_the_start(cluster):
+    jobs.prepare()
+    for change, name in (
+        ("source=/proc/self/cwd/in.npy", "in.npy"),
+        ("steps.save=/proc/self/cwd/out.zarr", "out.zarr"),
+    ):
+        with pytest.raises(QwpipeError, match=rf"worker tcp://.* cannot see /proc/self/cwd/{name}.*shared file system"):
+            qwpipe.run("p.yaml", set=[change], scheduler=cluster.scheduler.address)
