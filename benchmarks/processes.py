@@ -31,7 +31,9 @@ def watch(*arguments: object) -> Run:
         process = psutil.Popen([*map(str, arguments)], stdout=log, stderr=subprocess.STDOUT)
         while process.status() != psutil.STATUS_ZOMBIE:
             with contextlib.suppress(psutil.Error, OSError):
-                peak = max(peak, sum(member.memory_info().rss for member in [process, *process.children(recursive=True)]))
+                peak = max(
+                    peak, sum(member.memory_info().rss for member in [process, *process.children(recursive=True)])
+                )
                 for line in Path(f"/proc/{process.pid}/status").read_text().splitlines():
                     peak = max(peak, int(line.split()[1]) * 1024) if line.startswith("VmHWM") else peak
             time.sleep(0.05)

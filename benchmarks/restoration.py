@@ -75,9 +75,9 @@ def seismic() -> str:
 def images() -> str:
     x = image("barbara.png")
     rows = [_versus("Barbara, σ = 30", partial(psnr, x), white(x, 30), 30)]
-    for name, file in (("Jasper Ridge", "jasper_ridge"), ("Indian Pines [:96, :96]", "Indian_pines_corrected")):
+    for name, file in (("Jasper Ridge", "jasper_ridge"), ("Indian Pines [:64, :64]", "Indian_pines_corrected")):
         x = load(f"hyperspectral/{file}.npy")
-        x = (x / x.max())[: 100 if file == "jasper_ridge" else 96, : 100 if file == "jasper_ridge" else 96]
+        x = (x / x.max())[: 100 if file == "jasper_ridge" else 64, : 100 if file == "jasper_ridge" else 64]
         rows.append(_versus(f"{name}, σ = 0.1", partial(psnr, x, peak=1), white(x, 0.1), 0.1, method="subspace"))
     return table(["Data", *_VERSUS], rows)
 

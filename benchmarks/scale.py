@@ -43,7 +43,14 @@ def _size_rows(shapes: list[tuple[int, int, int]]) -> str:
             run = watch(COMMAND, "run", pipeline("in.zarr", THROUGH), "--memory", "1GB")
             remove("in.zarr", "out.zarr")
             samples = np.prod(shape)
-            rows.append([f"{4 * samples / 1e9:.1f} GB", f"{run.peak / 1e6:.0f}", f"{run.seconds:.0f}", f"{run.seconds / samples * 1e9:.1f}"])
+            rows.append(
+                [
+                    f"{4 * samples / 1e9:.1f} GB",
+                    f"{run.peak / 1e6:.0f}",
+                    f"{run.seconds:.0f}",
+                    f"{run.seconds / samples * 1e9:.1f}",
+                ]
+            )
     return table(["Cube", "Peak memory, MB", "Time, s", "ns for each sample"], rows)
 
 
@@ -64,7 +71,12 @@ def projections() -> str:
         ("forward, stored", ["forward"], "out.zarr", []),
         ("forward, threshold, inverse", THROUGH, "out.zarr", []),
         ("the same, in processes", THROUGH, "out.zarr", ["--scheduler", "processes"]),
-        ("2D, with best_basis and keep", [{"forward": flat | {"levels": [2, 3]}}, "best_basis", {"threshold": {"keep": 0.1}}, "inverse"], "out.zarr", []),
+        (
+            "2D, with best_basis and keep",
+            [{"forward": flat | {"levels": [2, 3]}}, "best_basis", {"threshold": {"keep": 0.1}}, "inverse"],
+            "out.zarr",
+            [],
+        ),
         ("denoise", ["denoise"], "out.zarr", []),
         ("denoise, fast, to .npy", [{"denoise": {"quality": "fast"}}], "out.npy", []),
         ("denoise, 2D, local noise", [{"denoise": flat | {"noise": "local"}}], "out.zarr", []),
@@ -91,14 +103,16 @@ def workers() -> str:
     rows = []
     with scratch_folder():
         _warm(THROUGH)
-        synthesize(512, 1024, 1024)
+        synthesize(512, 768, 1024)
         pipeline("in.zarr", THROUGH)
         for scheduler in ("threads", "processes"):
             runs: list[Run] = []
             for count in (1, 2):
                 runs.append(watch(COMMAND, "run", "p.yaml", "--workers", count, "--scheduler", scheduler))
                 remove("out.zarr")
-            rows.append([scheduler, *(f"{run.seconds:.1f}" for run in runs), f"{runs[0].seconds / runs[1].seconds:.2f}"])
+            rows.append(
+                [scheduler, *(f"{run.seconds:.1f}" for run in runs), f"{runs[0].seconds / runs[1].seconds:.2f}"]
+            )
     return table(["Scheduler", "One worker, s", "Two workers, s", "Speed-up"], rows)
 
 
@@ -127,7 +141,9 @@ def kills() -> str:
                 finished += 1
                 remove("out.zarr", *map(str, Path().glob("*.partial")))
     row = [len(lost), finished, wrong, f"{max(lost):.1f}", f"{unbroken.seconds:.0f}"]
-    return table(["Kills", "Runs brought to the end", "Wrong samples", "Most work lost, s", "An unbroken run, s"], [row])
+    return table(
+        ["Kills", "Runs brought to the end", "Wrong samples", "Most work lost, s", "An unbroken run, s"], [row]
+    )
 
 
 def _unrecorded_seconds(started: float) -> float:
@@ -141,11 +157,21 @@ def start_up() -> str:
     with scratch_folder():
         rows = []
         for label, side in (("10 GB", 790), ("10 TB", 25_000)):
-            pipeline({"synthetic": {"shape": [side, side, 4000]}}, [{"forward": {}}, {"threshold": {"value": 1}}, "inverse"])
+            pipeline(
+                {"synthetic": {"shape": [side, side, 4000]}}, [{"forward": {}}, {"threshold": {"value": 1}}, "inverse"]
+            )
             plan = watch(COMMAND, "plan", "p.yaml")
             first = watch(sys.executable, "-c", _FIRST_TILE)
             remove("out.zarr.partial")
-            rows.append([label, f"{plan.seconds:.1f}", f"{plan.peak / 1e6:.0f}", f"{first.seconds:.1f}", f"{first.peak / 1e6:.0f}"])
+            rows.append(
+                [
+                    label,
+                    f"{plan.seconds:.1f}",
+                    f"{plan.peak / 1e6:.0f}",
+                    f"{first.seconds:.1f}",
+                    f"{first.peak / 1e6:.0f}",
+                ]
+            )
     return table(["Job", "`plan`, s", "its memory, MB", "To the first finished tile, s", "its memory, MB"], rows)
 
 

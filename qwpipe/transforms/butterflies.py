@@ -7,7 +7,7 @@ All stages of the tree and the FFTs of the bands run there, so the block crosses
 import numpy as np
 
 from qwpipe._jit import inlined, kernel
-from qwpipe.transforms.lanes import WIDTH, load, store, times_i, zeros
+from qwpipe.transforms.lanes import WIDTH, load, prefetch, store, times_i, zeros
 
 RADICES = (4, 2, 3, 5)
 
@@ -44,27 +44,40 @@ def _gather(
 
 @kernel
 def _scatter(
-    buffer: np.ndarray, array: np.ndarray, rows: np.ndarray, offsets: np.ndarray, count: int, packed: bool
+    buffer: np.ndarray, array: np.ndarray, rows: np.ndarray, offsets: np.ndarray, count: int, packed: bool, add: bool
 ) -> None:
     for row in range(rows.size):
         at = rows[row]
         if at < 0:
             continue
         if packed:
-            store(array, at + offsets[0], load(buffer, row * WIDTH))
+            value = load(buffer, row * WIDTH)
+            store(array, at + offsets[0], value + load(array, at + offsets[0]) if add else value)
+        elif add:
+            for lane in range(count):
+                array[np.uintp(at + offsets[lane])] += buffer[np.uintp(row * WIDTH + lane)]
         else:
             for lane in range(count):
                 array[np.uintp(at + offsets[lane])] = buffer[np.uintp(row * WIDTH + lane)]
 
 
 @kernel
-def _mix(buffer: np.ndarray, pairs: np.ndarray, matrices: np.ndarray) -> None:
-    """Multiply each pair of rows by its 2×2 matrix, in place."""
+def _mix(
+    buffer: np.ndarray, pairs: np.ndarray, matrices: np.ndarray, array: np.ndarray, rows: np.ndarray, ahead: int
+) -> None:
+    """Multiply each pair of rows by its 2×2 matrix, in place.
+
+    Meanwhile fetch `rows` of the lines that start at `ahead`: they are too many streams for the processor to foresee.
+    """
     for n in range(pairs.shape[0]):
+        if n < rows.size:
+            prefetch(array, ahead + rows[n])
+            prefetch(array, ahead + rows[n] + WIDTH // 2)
         i, j = pairs[n, 0] * WIDTH, pairs[n, 1] * WIDTH
         a, b = load(buffer, i), load(buffer, j)
-        store(buffer, i, a * matrices[n, 0, 0] + b * matrices[n, 0, 1])
-        store(buffer, j, a * matrices[n, 1, 0] + b * matrices[n, 1, 1])
+        low, high = a * matrices[n, 0, 0] + b * matrices[n, 0, 1], a * matrices[n, 1, 0] + b * matrices[n, 1, 1]
+        store(buffer, i, low)
+        store(buffer, j, high)
 
 
 @kernel
@@ -112,21 +125,6 @@ def _fft(buffer: np.ndarray, rows: int, radices: np.ndarray, roots: np.ndarray, 
 
 
 @kernel
-def _accumulate(
-    buffer: np.ndarray, array: np.ndarray, rows: np.ndarray, offsets: np.ndarray, count: int, packed: bool
-) -> None:
-    for row in range(rows.size):
-        at = rows[row]
-        if at < 0:
-            continue
-        if packed:
-            store(array, at + offsets[0], load(array, at + offsets[0]) + load(buffer, row * WIDTH))
-        else:
-            for lane in range(count):
-                array[np.uintp(at + offsets[lane])] += buffer[np.uintp(row * WIDTH + lane)]
-
-
-@kernel
 def sweep(
     source: np.ndarray,
     source_rows: np.ndarray,
@@ -157,9 +155,8 @@ def sweep(
         packed = _locate(first, lines, target_layout, ends)
         if adjoint:
             _fft(buffer, length, radices, roots, -1.0)
-            _mix(buffer, pairs, matrices)
-            _accumulate(buffer, target, target_rows, ends, count, packed)
+            _mix(buffer, pairs, matrices, source, source_rows, starts[count - 1] + 1)
         else:
-            _mix(buffer, pairs, matrices)
+            _mix(buffer, pairs, matrices, target, target_rows, ends[count - 1] + 1 - WIDTH)
             _fft(buffer, length, radices, roots, 1.0)
-            _scatter(buffer, target, target_rows, ends, count, packed)
+        _scatter(buffer, target, target_rows, ends, count, packed, adjoint)

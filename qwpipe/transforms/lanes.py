@@ -11,6 +11,7 @@ from typing import Any
 
 from llvmlite import ir
 from numba import types
+from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_model
 
 WIDTH = 16
@@ -69,6 +70,25 @@ def store(_: Any, array: Any, index: Any, value: Any) -> Any:
         builder.store(args[2], _pointer(context, builder, signature, args), align=4)
 
     return types.void(array, types.intp, value), build
+
+
+@intrinsic
+def prefetch(_: Any, array: Any, index: Any) -> Any:
+    """Start to fetch the cache line of ``array[index]``, which need not exist."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        word, address = (
+            ir.IntType(32),
+            builder.bitcast(_pointer(context, builder, signature, args), ir.IntType(8).as_pointer()),
+        )
+        kind = ir.FunctionType(ir.VoidType(), [address.type, word, word, word])
+        # For reading, into the second-level cache, of data.
+        builder.call(
+            cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0"),
+            [address, word(0), word(2), word(1)],
+        )
+
+    return types.void(array, types.intp), build
 
 
 @intrinsic
