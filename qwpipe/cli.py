@@ -37,6 +37,14 @@ Scheduler = Annotated[str | None, typer.Option(metavar="S", help="threads, proce
 Dims = Annotated[
     str | None, typer.Option(metavar="A,B", help="The dimensions to work over.  [default: the last three]")
 ]
+Keys = Annotated[
+    str | None,
+    typer.Option(
+        metavar="BYTE,BYTE",
+        help="SEG-Y: the header bytes of inline, crossline and offset; or name=BYTE pairs; or none.",
+    ),
+]
+Variable = Annotated[str | None, typer.Option(metavar="NAME", help="Zarr, NetCDF, HDF5: the array to read.")]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace earlier outputs once the new ones are whole.")]
 
 
@@ -124,6 +132,8 @@ def denoise(
     ] = None,
     removed: Annotated[str | None, typer.Option(metavar="PATH", help="Also save what was removed.")] = None,
     dims: Dims = None,
+    keys: Keys = None,
+    variable: Variable = None,
     overrides: Overrides = None,
     workers: Workers = None,
     memory: Memory = None,
@@ -140,7 +150,7 @@ def denoise(
     step = _given(
         strength=strength, quality=quality, sigma=sigma, method=method, noise=noise, removed=removed, dims=_names(dims)
     )
-    pipeline = {"source": source, "steps": [{"denoise": step}, {"save": out}]}
+    pipeline = {"source": _source(source, keys, variable), "steps": [{"denoise": step}, {"save": out}]}
     _execute(pipeline, overrides, overwrite, workers=workers, memory=memory, scheduler=scheduler)
 
 
@@ -156,6 +166,8 @@ def inpaint(
     ] = None,
     outside: Annotated[bool, typer.Option("--outside", help="Also fill outside the survey's outline.")] = False,
     dims: Dims = None,
+    keys: Keys = None,
+    variable: Variable = None,
     overrides: Overrides = None,
     workers: Workers = None,
     memory: Memory = None,
@@ -171,8 +183,51 @@ def inpaint(
     from qwpipe.pipeline.document import parse_value
 
     step = _given(mask=mask, sigma=sigma and parse_value(sigma, "--sigma"), outside=outside, dims=_names(dims))
-    pipeline = {"source": source, "steps": [{"inpaint": step}, {"save": out}]}
+    pipeline = {"source": _source(source, keys, variable), "steps": [{"inpaint": step}, {"save": out}]}
     _execute(pipeline, overrides, overwrite, workers=workers, memory=memory, scheduler=scheduler)
+
+
+@app.command()
+def convert(
+    source: In,
+    out: Out,
+    keys: Keys = None,
+    variable: Variable = None,
+    overrides: Overrides = None,
+    workers: Workers = None,
+    memory: Memory = None,
+    scheduler: Scheduler = None,
+    overwrite: Overwrite = False,
+) -> None:
+    """Change the format, keeping headers and coordinates. Zarr gets chunks that suit the tiles.
+
+    \b
+    Examples:
+      qwpipe convert survey.sgy survey.zarr --keys 9,21
+      qwpipe convert cube.bin cube.zarr --set source.shape=[200,300,500] --set source.dtype=float32
+    """
+    pipeline = {"source": _source(source, keys, variable), "steps": [{"save": out}]}
+    _execute(pipeline, overrides, overwrite, workers=workers, memory=memory, scheduler=scheduler)
+
+
+@app.command()
+def info(
+    file: Annotated[str, typer.Argument(metavar="FILE", help="A file or a Zarr store.")],
+    keys: Keys = None,
+    variable: Variable = None,
+    overrides: Overrides = None,
+) -> None:
+    """Describe a file: dimensions, geometry, statistics, history, and for SEG-Y its headers.
+
+    \b
+    Example:
+      qwpipe info survey.sgy
+    """
+    from qwpipe.api.describing import describe
+    from qwpipe.pipeline import runner, schema
+
+    document = runner.prepare({"source": _source(file, keys, variable), "steps": ["inverse"]}, overrides or ())
+    print(describe(schema.validate(document).source.given()))
 
 
 @app.command()
@@ -204,6 +259,15 @@ def synth(
     recipe |= _given(shape=lengths, noise=noise, dead=dead, seed=seed)
     pipeline = {"source": {"synthetic": recipe}, "steps": [{"save": out}]}
     _execute(pipeline, overrides, overwrite, workers=workers, memory=memory, scheduler=scheduler)
+
+
+def _source(path: str, keys: str | None, variable: str | None) -> dict[str, Any]:
+    words = None
+    if keys is not None:
+        items = [] if keys.lower() == "none" else [item.rpartition("=") for item in _names(keys) or ()]
+        usual = iter(("inline", "crossline", "offset"))
+        words = {name or next(usual, byte): int(byte) if byte.isdecimal() else byte for name, _, byte in items}
+    return _given(path=path, keys=words, variable=variable)
 
 
 def _names(text: str | None) -> list[str] | None:

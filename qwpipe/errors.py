@@ -1,6 +1,7 @@
 """The one exception that users can cause, and the argument checks that raise it."""
 
 import difflib
+import importlib
 import math
 import numbers
 from collections.abc import Iterable
@@ -17,6 +18,17 @@ def suggest(word: object, known: Iterable[object]) -> str:
     close = difflib.get_close_matches(str(word).lower(), words, n=2)
     hint = f"did you mean {' or '.join(map(repr, close))}? " if close else ""
     return f"{hint}Choose from: {', '.join(words)}" if hint else f"choose from: {', '.join(words)}"
+
+
+def require(module: str, extra: str) -> Any:
+    """Import an optional package, or say how to install it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError:
+        raise QwpipeError(
+            f"this needs {module}, which is not installed; run: pip install {module.partition('.')[0]} "
+            f"(or install qwpipe with its extra [{extra}])"
+        ) from None
 
 
 def check_choice(name: str, value: object, known: Iterable[str]) -> str:

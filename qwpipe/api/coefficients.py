@@ -10,8 +10,8 @@ import xarray as xr
 
 from qwpipe.api.samples import describe_tiling, with_step
 from qwpipe.errors import QwpipeError, suggest
-from qwpipe.io.sources import lazy_of
-from qwpipe.io.zarr_store import FORMAT_VERSION, KIND_KEY, VERSION_KEY, plain_data
+from qwpipe.io.sources import lazy_of, plain_data
+from qwpipe.io.zarr_store import FORMAT_VERSION, KIND_KEY, VERSION_KEY
 from qwpipe.tiling.arrays import Index, Lazy
 from qwpipe.tiling.graph import to_dask
 from qwpipe.tiling.grid import Tiling

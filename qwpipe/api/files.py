@@ -62,7 +62,7 @@ def read(
                 f"{at} does not exist; check the path"
                 + (f", which is relative to {os.getcwd()}" if at.is_local and not os.path.isabs(str(at)) else "")
             )
-        chosen = choose_format(at, format, writing=False)
+        chosen = choose_format(at, format, options)
         data = chosen.call(chosen.load(chosen.reader), at, options=options)
     return arrange(data, dims, select)
 
@@ -144,7 +144,7 @@ def prepare_save(
     if isinstance(data, str | os.PathLike):
         raise QwpipeError("write takes the data first and the path second")
     at = Location.of(path, storage_options)
-    chosen = choose_format(at, format, writing=True)
+    chosen = choose_format(at, format)
     if isinstance(data, xr.DataTree):
         frame = Coefficients.of(data, "write").frame
         bands = {dim for level in frame.plan.levels.values() for dim in frame.band_dims(level)}

@@ -9,9 +9,10 @@ import numpy as np
 import scipy.ndimage
 
 from qwpipe.api.coefficients import MISSING, Coefficients, Frame
-from qwpipe.api.samples import Samples, temporal_axis, working_stack
+from qwpipe.api.samples import Samples, working_stack
 from qwpipe.api.transforming import synthesize_tile
 from qwpipe.errors import QwpipeError, check_number
+from qwpipe.io.sources import temporal_axis
 from qwpipe.restoration import noise
 from qwpipe.restoration.gaps import either, find_missing, find_mutes
 from qwpipe.restoration.noise import Noise

@@ -11,8 +11,7 @@ import xarray as xr
 
 from qwpipe import _buffers
 from qwpipe.errors import QwpipeError, check_choice, check_integer, suggest
-from qwpipe.io.sources import default_dims, lazy_of
-from qwpipe.io.zarr_store import plain_data
+from qwpipe.io.sources import default_dims, lazy_of, plain_data, temporal_axis
 from qwpipe.tiling.arrays import ArraySource, Lazy
 from qwpipe.tiling.graph import to_dask
 from qwpipe.tiling.grid import BOUNDARIES, Tiling, choose_tiling
@@ -22,8 +21,6 @@ Dims = Sequence[Hashable] | str | int | None
 Sizes = int | Sequence[int] | Mapping[Any, int] | None
 
 HISTORY_KEY = "qwpipe_history"
-TEMPORAL = ("time", "depth", "twt", "channel")
-"""Names of the axis along a trace or a spectrum. Where there is none of these, it is the last axis."""
 
 
 @dataclass(frozen=True)
@@ -139,10 +136,6 @@ class Samples:
             return data if self.kind is da.Array else data.compute()
         attrs = with_step(self.array.attrs, step, **settings)
         return xr.DataArray(xr.Variable(self.array.dims, data), self.array.coords, name=self.array.name, attrs=attrs)
-
-
-def temporal_axis(dims: Sequence[Hashable]) -> int:
-    return next((axis for axis, dim in enumerate(dims) if dim in TEMPORAL), len(dims) - 1)
 
 
 def working_stack(block: np.ndarray, tiling: Tiling, dtype: np.dtype) -> np.ndarray:

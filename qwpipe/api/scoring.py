@@ -1,7 +1,6 @@
 """How close a result is to a known truth."""
 
 import math
-from collections.abc import Sequence
 
 import numpy as np
 import xarray as xr
@@ -11,7 +10,7 @@ from qwpipe.tiling.arrays import Source, fit_block
 from qwpipe.tiling.grid import Tiling
 from qwpipe.tiling.stages import Tiles
 
-_BLOCKS, _BLOCK_BYTES = 16, 2**20
+_BLOCKS, _BLOCK_BYTES = 32, 2**20
 
 
 def snr(truth: np.ndarray, estimate: np.ndarray) -> float:
@@ -21,15 +20,9 @@ def snr(truth: np.ndarray, estimate: np.ndarray) -> float:
     return math.inf if not error else 10 * math.log10(signal / error) if signal else -math.inf
 
 
-def sampled_snr(truth: xr.DataArray, estimates: Sequence[xr.DataArray]) -> list[float]:
-    """`snr` of sources over a spread of blocks, which is all of a small array, so that it is quick at any size."""
-    tiling = Tiling(truth.shape, (), fit_block(truth.shape, 4, limit=_BLOCK_BYTES), (0,) * truth.ndim, ())
-    tiles = Tiles(tiling.lattice(_BLOCKS))
-
-    def sample(array: xr.DataArray) -> np.ndarray:
-        source = lazy_of(array.variable)
-        assert isinstance(source, Source)
-        return np.concatenate([source.read(tiling.region(tiles[n])).ravel() for n in range(len(tiles))])
-
-    reference = sample(truth)
-    return [snr(reference, sample(estimate)) for estimate in estimates]
+def spread_samples(array: xr.DataArray) -> np.ndarray:
+    """The samples in a spread of blocks of a source, which is all of a small one, so that it is quick at any size."""
+    tiling = Tiling(array.shape, (), fit_block(array.shape, 4, limit=_BLOCK_BYTES), (0,) * array.ndim, ())
+    source, tiles = lazy_of(array.variable), Tiles(tiling.lattice(_BLOCKS))
+    assert isinstance(source, Source)
+    return np.concatenate([source.read(tiling.region(tiles[n])).ravel() for n in range(len(tiles))])

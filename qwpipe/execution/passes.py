@@ -11,8 +11,7 @@ import numpy as np
 
 from qwpipe.io.exports import Export
 from qwpipe.io.locations import Location
-from qwpipe.io.shards import Shards
-from qwpipe.io.zarr_store import Bytes
+from qwpipe.io.zarr_store import Sink
 from qwpipe.tiling.arrays import Index, Source
 from qwpipe.tiling.graph import Foreign, chunk_keys, lineage
 from qwpipe.tiling.grid import Tiling
@@ -103,9 +102,7 @@ class ReducePass(_StagePass):
 class WritePass(_StagePass):
     """Each tile is the only writer of its shard of each sink. A sink is (output name, array)."""
 
-    def __init__(
-        self, stage: Stage, stored: Mapping[str, Source], sinks: list[tuple[str, Shards | Bytes]], target: str
-    ) -> None:
+    def __init__(self, stage: Stage, stored: Mapping[str, Source], sinks: list[tuple[str, Sink]], target: str) -> None:
         super().__init__(stage, stored, Tiles([range(count) for count in stage.grid]))
         self.sinks, self.title = sinks, " > ".join([*self.steps, target])
         self.name = digest((stage.fingerprint, [(name, sink.at.url) for name, sink in sinks]))

@@ -5,13 +5,11 @@ from collections.abc import Callable, Iterable, Mapping
 
 from qwpipe.execution.passes import Pass, ReducePass, WritePass
 from qwpipe.io.locations import Location
-from qwpipe.io.shards import Shards
-from qwpipe.io.zarr_store import Bytes, new_array
+from qwpipe.io.zarr_store import Sink, new_array
 from qwpipe.tiling.arrays import BLOCK_BYTES, Lazy, Source, fit_block
 from qwpipe.tiling.graph import Foreign
 from qwpipe.tiling.stages import Input, Output, Reduction, Stage, copy_stage
 
-Sink = Shards | Bytes
 Place = Callable[[str, Lazy, tuple[int, ...]], Sink]
 """Given an array's name, the array and the blocks that it comes in, says where to store it."""
 

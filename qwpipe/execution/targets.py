@@ -12,14 +12,15 @@ import xarray as xr
 
 from qwpipe.errors import QwpipeError
 from qwpipe.execution.passes import ExportPass, Pass
-from qwpipe.execution.schedule import Schedule, Sink
+from qwpipe.execution.schedule import Schedule
 from qwpipe.execution.workspace import Workspace
 from qwpipe.io import zarr_store
 from qwpipe.io.exports import Export
 from qwpipe.io.formats import ZARR, Format
 from qwpipe.io.locations import Location, flush
 from qwpipe.io.shards import CHUNK_BYTES
-from qwpipe.io.sources import direct_variable, lazy_of
+from qwpipe.io.sources import direct_variable, lazy_of, plain_data
+from qwpipe.io.zarr_store import Sink
 from qwpipe.tiling.arrays import Lazy, Source
 from qwpipe.tiling.graph import lineage
 from qwpipe.tiling.identity import digest
@@ -62,7 +63,7 @@ class Target(ABC):
         attrs = dict(self.save.data.attrs)
         found = [n.describe(known[n.token]) for n in self.nodes if isinstance(n, Reduction) and n.describe]
         if found:
-            attrs[MEASURED_KEY] = json.dumps(json.loads(attrs.get(MEASURED_KEY, "[]")) + zarr_store.plain_data(found))
+            attrs[MEASURED_KEY] = json.dumps(json.loads(attrs.get(MEASURED_KEY, "[]")) + plain_data(found))
         return attrs
 
     def existing(self) -> list[Location]:

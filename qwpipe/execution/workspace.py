@@ -129,6 +129,8 @@ class Workspace:
         if not self.target.is_local:
             self._copy_over()
             return
+        if len(names) > 1 and (self.result / names[0]).exists():  # an old header must not describe new data
+            (self.target.parent / names[-1]).remove()
         for name in names:
             new, final, old = self.result / name, self.target.parent / name, self.root / "old"
             if not new.exists():

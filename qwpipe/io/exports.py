@@ -47,10 +47,15 @@ class Export(ABC):
 class Pieces:
     """Boxes of about `EXPORT_BYTES` that cover an array, are long along the axes in `fastest`, and cut few chunks."""
 
-    def __init__(self, array: xr.DataArray, fastest: Sequence[int], itemsize: int | None = None) -> None:
+    def __init__(self, array: xr.DataArray, fastest: Sequence[int], whole_axes: Sequence[int] = ()) -> None:
         chunk = array.encoding.get("chunks") or [1] * array.ndim
         block = [min(size, length) for size, length in zip(chunk, array.shape, strict=True)]
-        room = EXPORT_BYTES // (itemsize or array.dtype.itemsize)
+        room = EXPORT_BYTES // max(array.dtype.itemsize, 4)
+        for axis in whole_axes:
+            block[axis] = array.shape[axis]
+        # Chunks that are too large are cut, along the slowest axis first.
+        for axis in reversed([axis for axis in fastest if axis not in {a % array.ndim for a in whole_axes}]):
+            block[axis] = max(1, min(block[axis], 2 * room * block[axis] // math.prod(block)))
         for axis in fastest:
             block[axis] = min(array.shape[axis], block[axis] * max(1, room // math.prod(block)))
         self.shape, self.block = array.shape, tuple(block)
@@ -69,3 +74,15 @@ def write_raw(path: str, offset: int, shape: Sequence[int], region: Region, valu
         for start, _, place, _ in file_runs(shape, region, values.itemsize):
             file.seek(offset + start * values.itemsize)
             file.write(np.ascontiguousarray(values[place]).data)
+
+
+def holds_exactly(values: np.ndarray, limits: tuple[int, int], slack: float = 0.0) -> bool:
+    """Whether an integer type of these limits can hold `values`, to within `slack`. NaN it cannot."""
+    if not values.size:
+        return True
+    low, high = values.min().item(), values.max().item()
+    return bool(
+        limits[0] - slack <= low
+        and high <= limits[1] + slack
+        and (values.dtype.kind != "f" or np.abs(values - np.rint(values)).max() <= slack)
+    )

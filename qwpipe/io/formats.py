@@ -1,5 +1,6 @@
 """The table of file formats, and the choice of one for a path."""
 
+import contextlib
 import importlib
 import inspect
 from collections.abc import Callable, Mapping
@@ -7,21 +8,24 @@ from dataclasses import dataclass
 from typing import Any
 
 from qwpipe.errors import QwpipeError, check_choice, suggest
+from qwpipe.io.envi.header import header_of
 from qwpipe.io.locations import Location
+from qwpipe.io.segy.layout import segy_layout, su_layout
 
 
 @dataclass(frozen=True)
 class Format:
-    """A module, with the names of its `Export` class and of its function ``read(at, *, options...)``."""
+    """`reader` is a function ``(at, *, options...)`` and `export` an `Export`, each as ``module:name`` in this package."""
 
     name: str
-    module: str
     suffixes: tuple[str, ...]
+    reader: str
     export: str | None = None
-    reader: str = "read"
+    magic: tuple[bytes, ...] = ()
 
     def load(self, member: str) -> Any:
-        return getattr(importlib.import_module(f"qwpipe.io.{self.module}"), member)
+        module, _, name = member.partition(":")
+        return getattr(importlib.import_module(f"qwpipe.io.{module}"), name)
 
     def call(self, function: Callable[..., Any], *args: Any, options: Mapping[str, Any]) -> Any:
         """Call a reader or an export with options that the user gave."""
@@ -35,29 +39,63 @@ class Format:
         return function(*args, **options)
 
 
-ZARR = Format("zarr", "zarr_store", (".zarr",))
-FORMATS = [
-    ZARR,
-    Format("npy", "npy", (".npy",), "NpyExport"),
-    Format("segy", "segy.reader", (".sgy", ".segy")),
-]
+ZARR = Format("zarr", (".zarr",), "zarr_store:read")
+FORMATS = {
+    entry.name: entry
+    for entry in (
+        ZARR,
+        Format("npy", (".npy",), "npy:read", "npy:NpyExport", (b"\x93NUMPY",)),
+        Format("segy", (".sgy", ".segy", ".seg"), "segy.reader:read", "segy.writer:SegyExport"),
+        Format("su", (".su",), "segy.reader:read_su", "segy.writer:SuExport"),
+        Format("envi", (".hdr", ".img", ".dat", ".bsq", ".bil", ".bip"), "envi.reader:read", "envi.writer:EnviExport"),
+        Format(
+            "tiff", (".tif", ".tiff"), "gdal:read_tiff", "gdal:TiffExport", (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
+        ),
+        Format("png", (".png",), "gdal:read_png", "gdal:PngExport", (b"\x89PNG\r\n",)),
+        Format("netcdf", (".nc", ".nc4"), "netcdf:read", "netcdf:NetcdfExport", (b"CDF\1", b"CDF\2")),
+        Format("hdf5", (".h5", ".hdf5", ".he5"), "netcdf:read", None, (b"\x89HDF\r\n",)),
+        Format("raw", (".raw", ".bin"), "raw:read"),
+    )
+}
 
 
-def choose_format(at: Location, name: str | None, *, writing: bool) -> Format:
-    """The format that was named, or else the one that the suffix, or an existing file, shows."""
-    formats = {f.name: f for f in FORMATS if not writing or f is ZARR or f.export}
-    if name is not None:
-        found = formats[check_choice("format", name, formats)]
-    elif not writing and at.is_folder():
-        found = ZARR
-    elif matches := [f for f in formats.values() if at.suffix in f.suffixes]:
-        found = matches[0]
-    else:
-        suffixes = ", ".join(suffix for f in formats.values() for suffix in f.suffixes)
+def choose_format(at: Location, name: str | None, options: Mapping[str, Any] | None = None) -> Format:
+    """The format that was named, or that the suffix shows. To read, pass the `options`: the file is then looked at too."""
+    formats = {key: entry for key, entry in FORMATS.items() if options is not None or entry is ZARR or entry.export}
+    by_suffix = next((key for key, entry in formats.items() if at.suffix in entry.suffixes), None)
+    chosen = (
+        check_choice("format", name, formats)
+        if name is not None
+        else by_suffix
+        if options is None
+        else _recognise(at, by_suffix, options)
+    )
+    if chosen is None:
+        suffixes = ", ".join(entry.suffixes[0] for entry in formats.values())
         raise QwpipeError(
-            f"cannot tell the format of {at} from its name; end it in one of {suffixes}, "
-            f"or give format: {', '.join(formats)}"
+            f"cannot tell the format of {at}; end its name in one of {suffixes}, or give format: {', '.join(formats)}"
         )
-    if found is not ZARR and not at.is_local:
-        raise QwpipeError(f"{at}: only Zarr stores can be at a URL; use a local path for {found.name} files")
-    return found
+    if chosen != "zarr" and not at.is_local:
+        raise QwpipeError(f"{at}: only Zarr stores can be at a URL; use a local path for {chosen} files")
+    return formats[chosen]
+
+
+def _recognise(at: Location, by_suffix: str | None, options: Mapping[str, Any]) -> str | None:
+    if at.is_folder() or not at.is_local:
+        return "zarr" if at.is_folder() else by_suffix or "zarr"
+    if "shape" in options or "dtype" in options:
+        return "raw"
+    # Many kinds of file are called .img, .dat, .raw or .bin.
+    if by_suffix not in (None, "envi", "raw") or at.suffix == ".hdr":
+        return by_suffix
+    head = at.read(0, 8)
+    if marked := [key for key, entry in FORMATS.items() if head.startswith(entry.magic)]:
+        return marked[0]
+    if header_of(at):
+        return "envi"
+    for su in (False, True):
+        with contextlib.suppress(QwpipeError):
+            layout = su_layout(at, None) if su else segy_layout(at, None, None)
+            if not su or layout.traces > 1 or ".su" in at.name.lower():
+                return "su" if su else "segy"
+    return by_suffix

@@ -2,7 +2,7 @@
 
 import math
 import os
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from typing import Any, BinaryIO
 
 import numpy as np
@@ -18,6 +18,14 @@ from qwpipe.tiling.graph import as_lazy, to_dask
 
 READ_BYTES = 2**22
 """The most that a reader takes from a file at once."""
+
+
+BYTE_ORDERS = {"big": ">", "little": "<"}
+TEMPORAL = ("time", "depth", "twt", "channel")
+BYTES_KEY = "qwpipe_bytes"
+"""Marks fixed-length bytes that are stored as a last axis of uint8, for formats that lack them."""
+DECODED_KEYS = ("_FillValue", "scale_factor", "add_offset")
+"""Samples are written as they are, so these attributes would make a reader decode them a second time."""
 
 
 class FileSource(Source):
@@ -47,7 +55,7 @@ class RawSource(FileSource):
     def __init__(self, at: Location, shape: Sequence[int], dtype: np.dtype, offset: int, order: Sequence[int]) -> None:
         super().__init__(at, shape, dtype, dtype, offset, tuple(order))
         self._stored, self._offset, self._order = dtype, offset, tuple(order)
-        needed, size = offset + self.nbytes, os.path.getsize(at.url)
+        needed, size = offset + self.nbytes, self._size()
         if size < needed:
             raise QwpipeError(
                 f"{at} has {size:,} bytes, but {self.shape} samples of {self.dtype} need {needed:,}; "
@@ -58,7 +66,7 @@ class RawSource(FileSource):
         out = _buffers.empty(extent(region), self.dtype)
         target = out.transpose(self._order)
         shape, box = [self.shape[a] for a in self._order], tuple(region[a] for a in self._order)
-        with open(self.at.url, "rb", buffering=0) as file:
+        with self._open() as file:
             for start, size, place, inside in file_runs(shape, box, self.dtype.itemsize, gap=2**14):
                 values = np.empty(size, self._stored)
                 read_into(file, self._offset + start * self.dtype.itemsize, values)
@@ -67,6 +75,12 @@ class RawSource(FileSource):
 
     def overhead(self, shape: Sequence[int]) -> int:
         return 2 * READ_BYTES
+
+    def _size(self) -> int:
+        return os.path.getsize(self.at.url)
+
+    def _open(self) -> Any:
+        return open(self.at.url, "rb", buffering=0)
 
 
 def file_runs(
@@ -138,6 +152,20 @@ class VariableSource(FileSource):
         return (math.prod(shape) + 2 * min(touched, 10) * math.prod(chunk)) * self.dtype.itemsize
 
 
+class Bytes(Source):
+    """Fixed-length bytes, from an array of uint8 with one more axis."""
+
+    def __init__(self, stored: Source) -> None:
+        self.stored, self.locations = stored, stored.locations
+        self.shape, self.block, self.dtype = stored.shape[:-1], stored.block[:-1], np.dtype(f"S{stored.shape[-1]}")
+
+    def definition(self) -> object:
+        return "bytes", self.stored
+
+    def read(self, region: Region) -> np.ndarray:
+        return self.stored.read((*region, slice(0, self.dtype.itemsize))).view(self.dtype)[..., 0]
+
+
 def lazy_variable(dims: Sequence[Any], source: Source, attrs: Mapping[Any, Any] | None = None) -> xr.Variable:
     """A dask-backed variable, whose tiles later steps read straight from `source`."""
     return xr.Variable(dims, to_dask(source), attrs)
@@ -195,3 +223,21 @@ class _Backend(BackendArray):
 
 def default_dims(ndim: int) -> tuple[str, ...]:
     return tuple(f"dim_{axis}" for axis in range(ndim))
+
+
+def temporal_axis(dims: Sequence[Hashable]) -> int:
+    """The axis along a trace or a spectrum: the one with such a name, or else the last."""
+    return next((axis for axis, dim in enumerate(dims) if dim in TEMPORAL), len(dims) - 1)
+
+
+def plain_data(value: Any) -> Any:
+    """`value` as JSON can hold it. What JSON has no form for becomes text."""
+    if isinstance(value, Mapping):
+        return {str(key): plain_data(item) for key, item in value.items()}
+    if isinstance(value, np.ndarray | np.generic):
+        return plain_data(value.tolist())
+    if isinstance(value, list | tuple):
+        return [plain_data(item) for item in value]
+    if isinstance(value, bytes):
+        return value.decode(errors="backslashreplace")
+    return value if value is None or isinstance(value, str | int | float) else str(value)

@@ -14,13 +14,12 @@ from qwpipe.errors import QwpipeError, suggest
 from qwpipe.io import shards
 from qwpipe.io.locations import Location
 from qwpipe.io.shards import Shards
-from qwpipe.io.sources import FileSource, VariableSource, default_dims, lazy_variable
-from qwpipe.tiling.arrays import Region, Source, whole
+from qwpipe.io.sources import BYTES_KEY, DECODED_KEYS, Bytes, VariableSource, default_dims, lazy_variable, plain_data
+from qwpipe.tiling.arrays import Source, whole
 
 FORMAT_VERSION = 1
 VERSION_KEY = "qwpipe_format_version"
 KIND_KEY = "qwpipe_kind"
-_BYTES_KEY = "qwpipe_bytes"  # marks fixed-length bytes, which Zarr 3 lacks, stored as a last axis of uint8
 METADATA = ("zarr.json", ".zgroup", ".zarray")
 
 
@@ -100,8 +99,8 @@ def _variable(at: Location, array: zarr.Array) -> xr.Variable:
     source: Source
     if chunk := shards.chunk_of(array.metadata):
         source = Shards(at / array.path, array.shape, array.dtype, array.shards or (), chunk)
-        if attrs.pop(_BYTES_KEY, False):
-            source, dims = Bytes(source), dims[:-1]
+        if attrs.pop(BYTES_KEY, False):
+            source, dims = ByteShards(source), dims[:-1]
     else:
         decoded = _decode(array, dims, attrs)
         if decoded.dtype.kind not in "biufcS" or not array.ndim:
@@ -151,18 +150,18 @@ def _opening(at: Location) -> Iterator[None]:
         raise QwpipeError(f"cannot open the Zarr store {at}: {at.scrub(error)}; is its metadata damaged?") from None
 
 
-class Bytes(FileSource):
-    """Fixed-length bytes, from and to an array of uint8 with one more axis."""
+class ByteShards(Bytes):
+    stored: Shards
 
     def __init__(self, stored: Shards) -> None:
-        super().__init__(stored.at, stored.shape[:-1], np.dtype(f"S{stored.shape[-1]}"), stored)
-        self.stored, self.block = stored, stored.block[:-1]
-
-    def read(self, region: Region) -> np.ndarray:
-        return self.stored.read((*region, slice(0, self.dtype.itemsize))).view(self.dtype)[..., 0]
+        super().__init__(stored)
+        self.at = stored.at
 
     def write(self, index: tuple[int, ...], values: np.ndarray) -> Location:
         return self.stored.write((*index, 0), np.ascontiguousarray(values)[..., None].view(np.uint8))
+
+
+Sink = Shards | ByteShards
 
 
 def new_array(
@@ -171,13 +170,13 @@ def new_array(
     dtype: np.dtype,
     block: tuple[int, ...],
     separate: tuple[int, ...] = (),
-) -> Shards | Bytes:
+) -> Sink:
     """Where and how an array that is made in blocks of `block` will be stored. Touches nothing."""
     shard, chunk = shards.choose_chunks(shape, block, dtype.itemsize, separate)
     if dtype.kind != "S":
         return Shards(at, shape, dtype, shard, chunk)
     size = dtype.itemsize
-    return Bytes(Shards(at, (*shape, size), np.dtype(np.uint8), (*shard, size), (*chunk, size)))
+    return ByteShards(Shards(at, (*shape, size), np.dtype(np.uint8), (*shard, size), (*chunk, size)))
 
 
 def is_sharded(variable: xr.Variable) -> bool:
@@ -185,7 +184,7 @@ def is_sharded(variable: xr.Variable) -> bool:
     return variable.dtype.kind in "biufcS" and variable.ndim > 0 and variable.size > 0
 
 
-def write_metadata(at: Location, tree: xr.DataTree, arrays: Mapping[str, Shards | Bytes]) -> None:
+def write_metadata(at: Location, tree: xr.DataTree, arrays: Mapping[str, Sink]) -> None:
     """Make a store of shards that are all written. `arrays` has them by path, as in ``level_3/coefficients``."""
     store = _store(at, read_only=False)
     with warnings.catch_warnings():
@@ -204,15 +203,14 @@ def write_metadata(at: Location, tree: xr.DataTree, arrays: Mapping[str, Shards 
         zarr.consolidate_metadata(store)
 
 
-def _describe(at: Location, variable: xr.Variable, array: Shards | Bytes) -> None:
+def _describe(at: Location, variable: xr.Variable, array: Sink) -> None:
     dims = [str(dim) for dim in variable.dims]
-    # The samples are stored as they are, so these would make a reader decode them a second time.
-    attrs = {k: v for k, v in variable.attrs.items() if k not in ("_FillValue", "scale_factor", "add_offset")}
-    if isinstance(array, Bytes):
+    attrs = {k: v for k, v in variable.attrs.items() if k not in DECODED_KEYS}
+    if isinstance(array, ByteShards):
         array, dims, attrs = (
             array.stored,
             [*dims, f"byte_of_{array.dtype.itemsize}"],
-            attrs | {_BYTES_KEY: True},
+            attrs | {BYTES_KEY: True},
         )
     files: dict[str, Any] = {}
     zarr.create_array(
@@ -236,16 +234,3 @@ def _plain(variable: xr.Variable) -> xr.Variable:
         values.astype(object) if values.dtype.kind in "UT" else values,
         plain_data(variable.attrs),
     )
-
-
-def plain_data(value: Any) -> Any:
-    """`value` as JSON can hold it. What JSON has no form for becomes text."""
-    if isinstance(value, Mapping):
-        return {str(key): plain_data(item) for key, item in value.items()}
-    if isinstance(value, np.ndarray | np.generic):
-        return plain_data(value.tolist())
-    if isinstance(value, list | tuple):
-        return [plain_data(item) for item in value]
-    if isinstance(value, bytes):
-        return value.decode(errors="backslashreplace")
-    return value if value is None or isinstance(value, str | int | float) else str(value)

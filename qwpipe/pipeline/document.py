@@ -174,6 +174,8 @@ class _Parser:
                 if "\t" in "".join(line)
                 else "check the indentation, brackets and quotes"
             )
+            if "\xa0" in text:
+                remedy = "replace the no-break spaces, as copied from a web page, with plain ones"
             if "double-quoted" in str(error.context):
                 remedy = "put a path with backslashes in single quotes"
             # The parser's own text may quote the line, and with it a secret.

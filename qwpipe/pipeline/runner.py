@@ -80,7 +80,8 @@ def _log_snr(built: Built, result: xr.DataArray) -> None:
     if result.sizes != built.source.sizes or len(built.pipeline.steps) == 1:
         return
     truth = files.arrange(source.synthetic.recipe().truth().build(), source.dims, source.select)
-    before, after = scoring.sampled_snr(truth, [built.source, result])
+    reference = scoring.spread_samples(truth)
+    before, after = (scoring.snr(reference, scoring.spread_samples(array)) for array in (built.source, result))
     log.info("SNR against the known truth: %.2f dB before, %.2f dB after", before, after)
 
 

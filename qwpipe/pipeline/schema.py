@@ -70,9 +70,18 @@ class Source(PathModel):
     domain: Annotated[Literal["time", "depth"], AnyCase] | None = None
     """SEG-Y: what the samples run along. Default: time."""
     byte_order: Annotated[Literal["big", "little"], AnyCase] | None = None
-    """SEG-Y: detected by default."""
+    """SEG-Y: detected by default. Raw: the machine's by default."""
     sample_format: Annotated[Text, AnyCase] | None = None
     """SEG-Y: the format, where the header states it wrongly."""
+
+    shape: list[int] | None = None
+    """Raw: the lengths of the dimensions."""
+    dtype: Text | None = None
+    """Raw: such as `float32` or `int16`."""
+    order: Annotated[Literal["c", "f"], AnyCase] | None = None
+    """Raw: `C` if the last dimension is fastest (the default), `F` if the first is."""
+    offset: int | None = None
+    """Raw: the bytes before the first sample."""
 
     @model_validator(mode="after")
     def _one_origin(self) -> Self:
@@ -196,6 +205,9 @@ _EXPECTED = {
 def _explain(place: Place, errors: list[Any]) -> str:
     key, error = next((key for key in reversed(place) if isinstance(key, str)), "the pipeline"), errors[0]
     model = _place(error["loc"])[1]
+    if error["type"] == "extra_forbidden" and (key.isdecimal() or ":" in key):
+        remedy = "write numbers with a decimal point, not a comma" if key.isdecimal() else "put a space after the colon"
+        return f"unknown key {key.partition(':')[0] + ':' * (':' in key)!r}; {remedy}"
     if error["type"] == "extra_forbidden":
         return f"unknown {'step' if model is Entry else 'key'} {key!r}; {suggest(key, model.model_fields)}"
     if error["type"] == "missing":

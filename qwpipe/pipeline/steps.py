@@ -227,6 +227,12 @@ class Save(Step, PathModel):
     """Needed only where the name does not show it."""
     storage_options: dict[str, Any] | None = None
     """Passed to fsspec for a URL; never stored or logged."""
+    sample_format: Annotated[Literal["ibm", "float32", "float64", "int32", "int16", "int8"], AnyCase] | None = None
+    """SEG-Y. Default: the input's, or float32 where that is an integer format that cannot hold the samples."""
+    interleave: Annotated[Literal["bsq", "bil", "bip"], AnyCase] | None = None
+    """ENVI. Default: the suffix's, or the input's, or bsq."""
+    value_range: list[float] | None = None
+    """PNG: the values of black and white, for data that did not come as 8 or 16 bits."""
 
     def apply(self, data: Any, setting: Setting) -> Any:
         setting.save(data, self)

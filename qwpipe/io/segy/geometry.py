@@ -105,7 +105,10 @@ def advice(at: Location, layout: Layout) -> str:
         if pairs
         else "name the header bytes that number the traces, as in keys: {shot: 9, receiver: 13}"
     )
-    return f"{likely}; keys: {{}} reads the traces in file order, and qwpipe info lists the candidates"
+    return (
+        f"{likely}; keys: {{}} reads the traces in file order, and qwpipe info lists the candidates "
+        "(on the command line: --keys 9,21 or --keys none)"
+    )
 
 
 def _likely_pairs(at: Location, layout: Layout) -> list[tuple[w.Word, w.Word]]:

@@ -16,11 +16,10 @@ from qwpipe.io.segy import samples, traces
 from qwpipe.io.segy import words as w
 from qwpipe.io.segy.geometry import scan, windows
 from qwpipe.io.segy.layout import Layout, segy_layout, su_layout
-from qwpipe.io.sources import lazy_variable
+from qwpipe.io.sources import BYTE_ORDERS, lazy_variable
 
 # What export needs: an attribute for the file, and coordinates for the traces.
 FILE_KEY, HEADER, NUMBER, DEAD_SAMPLES = "segy_file", "segy_header", "segy_trace", "segy_dead_samples"
-BYTE_ORDERS = {"big": ">", "little": "<"}
 
 
 def read(
@@ -82,6 +81,7 @@ def _label(at: Location, layout: Layout, keys: Mapping[str, Any] | None, domain:
         "endian": layout.endian,
         "format": layout.code,
         "traces": layout.traces,
+        "cells": math.prod(geometry.shape),
         "dead": survey.dead,
         "axis": [survey.delay, layout.interval, layout.samples],
         "keys": {name: [word.byte, word.kind] for name, word in geometry.keys.items()},

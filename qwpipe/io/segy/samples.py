@@ -35,6 +35,17 @@ def sample_dtype(code: int) -> np.dtype:
     return np.dtype(FORMATS[code].replace("3", "4"))
 
 
+def limits(code: int) -> tuple[int, int]:
+    """The range of an integer format."""
+    bits = 8 * sample_bytes(code)
+    return (0, 2**bits - 1) if FORMATS[code][0] == "u" else (-(2 ** (bits - 1)), 2 ** (bits - 1) - 1)
+
+
+def code_of(dtype: np.dtype) -> int:
+    """The format for an array that has no SEG-Y past: one that revision 1 has, and so every program reads."""
+    return {"int16": 3, "int32": 2, "int8": 8}.get(dtype.name, IEEE)
+
+
 def format_name(code: int) -> str:
     return (
         "IBM float"
@@ -76,3 +87,55 @@ def _from_ibm(words: np.ndarray, swap: bool, unit: np.ndarray, out: np.ndarray) 
             overflow |= abs(value) == np.inf
             target[n] = value
     return not overflow
+
+
+def encode(values: np.ndarray, code: int, endian: str, out: np.ndarray) -> None:
+    """Convert rows of samples to rows of bytes. NaN becomes zero in the formats that lack it; nothing is clipped."""
+    if code in (IEEE, DOUBLE):
+        out.view(endian + FORMATS[code])[...] = values
+    elif code == IBM:
+        if not _to_ibm(
+            np.ascontiguousarray(values, np.float32).view(np.uint32),
+            not np.dtype(endian + "u4").isnative,
+            out.view(np.uint32),
+        ):
+            raise QwpipeError("IBM floats cannot hold infinity; give sample_format: float32")
+    else:
+        whole = np.rint(np.nan_to_num(values)) if values.dtype.kind == "f" else values
+        (low, high), found = limits(code), (whole.min().item(), whole.max().item())
+        if found[0] < low or found[1] > high:
+            raise QwpipeError(
+                f"samples from {found[0]:g} to {found[1]:g} do not fit {format_name(code)}s; give sample_format: float32"
+            )
+        raw = whole.astype(endian + sample_dtype(code).str[1:])[..., None].view(np.uint8)
+        size = sample_bytes(code)
+        out[...] = (raw[..., -size:] if endian == ">" else raw[..., :size]).reshape(out.shape)
+
+
+@kernel
+def _to_ibm(bits: np.ndarray, swap: bool, out: np.ndarray) -> bool:
+    """From the bits of float32, rounding to nearest. Every IBM float that float32 can hold comes back as it was."""
+    finite = True
+    for row in range(bits.shape[0]):
+        for n in range(bits.shape[1]):
+            sign, exponent, fraction = (
+                bits[row, n] & 0x80000000,
+                np.int64((bits[row, n] >> 23) & 0xFF),
+                np.int64(bits[row, n] & 0x7FFFFF),
+            )
+            if exponent == 255:
+                finite &= fraction != 0
+                word = np.int64(0)
+            elif exponent == 0 and fraction == 0:
+                word = np.int64(sign)
+            else:
+                fraction, exponent = (fraction | 0x800000, exponent) if exponent else (fraction, np.int64(1))
+                while fraction < 0x800000:
+                    fraction, exponent = fraction << 1, exponent - 1
+                power = (exponent + 133) >> 2  # of 16, with the bias of 64
+                shift = 4 * power - exponent - 130
+                word = np.int64(sign) | (power << 24) | ((fraction + ((1 << shift) >> 1)) >> shift)
+            if swap:
+                word = (word >> 24) | ((word >> 8) & 0xFF00) | ((word << 8) & 0xFF0000) | ((word << 24) & 0xFF000000)
+            out[row, n] = word
+    return finite

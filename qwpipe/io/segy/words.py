@@ -47,6 +47,7 @@ LINE_SEQUENCE, FILE_SEQUENCE, TRACE_ID, OFFSET = Word(1), Word(5), Word(29, "i2"
 COORDINATE_SCALAR, DELAY, TIME_SCALAR = Word(71, "i2"), Word(109, "i2"), Word(215, "i2")
 TRACE_SAMPLES, TRACE_INTERVAL = Word(115, "u2"), Word(117, "u2")
 CDP_X, CDP_Y, INLINE, CROSSLINE = Word(181), Word(185), Word(189), Word(193)
+CDP = Word(21)
 LIVE, DEAD = 1, 2
 
 _SHORT = {*range(29, 37, 2), 69, 71, *range(89, 181, 2), 201, 203, *range(209, 219, 2), 223, 229, 231}
