@@ -23,7 +23,10 @@ else:
 
 
 __all__ = [
+    "DTCWPT",
     "QWP",
+    "TWFPD",
+    "WP",
     "QwpipeError",
     "__version__",
     "best_basis",

@@ -11,4 +11,7 @@ from qwpipe.api.thresholding import threshold as threshold
 from qwpipe.api.transforming import forward as forward
 from qwpipe.api.transforming import inverse as inverse
 from qwpipe.pipeline.runner import run as run
+from qwpipe.transforms.dtcwpt import DTCWPT as DTCWPT
 from qwpipe.transforms.qwp import QWP as QWP
+from qwpipe.transforms.twfpd import TWFPD as TWFPD
+from qwpipe.transforms.wp import WP as WP

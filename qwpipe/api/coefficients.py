@@ -120,6 +120,7 @@ class Frame:
         coords |= {dim: np.arange(count) for dim, count in zip(bands, level.bands, strict=True)}
         for axis, dim in enumerate(self.transformed):
             coords[f"frequency_{dim}"] = (over, level.frequency[..., axis].copy(), {"units": "cycles/sample"})
+        coords |= {name: (bands, values) for name, values in level.labels.items()}
         if len(self.transformed) > 1:
             coords["direction"] = (over, level.direction, {"units": "degrees"})
         if len(self.transformed) > 2:

@@ -107,8 +107,8 @@ def inverse(coefficients: xr.DataTree) -> xr.DataArray:
 
 
 def check_transform(transform: Any) -> Transform:
-    if isinstance(transform, str):
-        return transform_from({"transform": transform})
+    if isinstance(transform, str | Mapping):
+        return transform_from({"transform": transform} if isinstance(transform, str) else transform)
     if not isinstance(transform, Transform):
         raise QwpipeError(f"transform is {transform!r}; give one such as qwpipe.QWP(levels=3), or a family's name")
     return transform

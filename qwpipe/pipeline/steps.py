@@ -50,14 +50,33 @@ class TiledStep(Step, Tiling):
 
 
 class TransformKeys(Model):
-    transform: Annotated[Literal["qwp"], AnyCase] | None = None
+    transform: Annotated[Literal["qwp", "wp", "cwp", "dtcwpt", "twfpd"], AnyCase] | None = None
     """The family. Default: qwp."""
     levels: Levels | None = None
-    """One level, several as in `[3, 4]`, or one per axis as in `[[4, 4, 2]]`."""
+    """One level, several as in `[3, 4]`, or one per axis as in `[[4, 4, 2]]`. For twfpd, the depth."""
     spline: Annotated[Literal["polynomial", "discrete"], AnyCase] | None = None
     """For the spline packets. Default: polynomial."""
     order: int | None = None
     """The spline's order; even for discrete splines. Default: 4."""
+
+    first_filter: list[float] | None = None
+    """dtcwpt: the orthonormal low-pass filter of the first stage. Default: db5."""
+    qshift_filter: list[float] | None = None
+    """dtcwpt: that of the low-pass chains. Default: Kingsbury's Q-shift of length 14."""
+    packet_filter: list[float] | None = None
+    """dtcwpt: that of all other steps. Default: db5."""
+    real: bool | None = None
+    """dtcwpt: the real oriented form."""
+    directions: list[list[int]] | None = None
+    """twfpd: integer vectors. Default: the axes and the diagonals."""
+    moments: int | list[int] | None = None
+    """twfpd: the vanishing moments along each direction. Default: 1."""
+    dilation: int | None = None
+    """twfpd: the factor between levels. Default: the smallest that allows the directions."""
+    cosets: list[list[int]] | None = None
+    """twfpd: a representative of each coset. Default: chosen."""
+    synthesis: Annotated[Literal["standard", "pyramid"], AnyCase] | None = None
+    """twfpd: `pyramid` ignores the directional bands. Default: standard."""
 
     def chosen_transform(self) -> Transform:
         return transform_from(self.given(*TransformKeys.model_fields))
@@ -70,9 +89,7 @@ class Restoring(TiledStep, TransformKeys):
         """The step's keys as the function's arguments, but for `others`."""
         shared = {*Tiling.model_fields, *TransformKeys.model_fields, *others}
         chosen = self.given(*TransformKeys.model_fields)
-        transform: Transform | str | None = self.transform
-        if set(chosen) - {"transform"}:
-            transform = self.chosen_transform()
+        transform = self.chosen_transform() if self.levels is not None else chosen or None
         own = {key: value for key, value in self.given().items() if key not in shared}
         return own | self.tiling(setting) | {"transform": transform}
 

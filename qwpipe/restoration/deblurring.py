@@ -49,9 +49,9 @@ def deblur_stack(
         values += b
         b[...] = values
         if scheme.fixed is None:
-            gains.contextual(values, len(plan.shape), level * unit[key])
+            gains.contextual(values, len(plan.shape), level * unit[key][branch])
         else:
-            shrinkage.shrink(values, np.full(unit[key].shape, level), "soft")
+            shrinkage.shrink(values, np.full(unit[key].shape[1:], level), "soft")
         b -= values
         b *= memory
         values -= b

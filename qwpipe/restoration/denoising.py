@@ -44,7 +44,7 @@ def shrink_stack(stack: np.ndarray, transform: Transform, noise: Noise) -> np.nd
     deviations = {key: noise.deviation(plan, key) for key in plan.levels}
 
     def shrunk(key: Key, branch: int, values: np.ndarray) -> np.ndarray:
-        gains.contextual(values, len(plan.shape), deviations[key])
+        gains.contextual(values, len(plan.shape), deviations[key][branch])
         return values
 
     return plan.merge(itertools.starmap(shrunk, plan.split(stack)))
@@ -68,8 +68,8 @@ def refine_stack(stack: np.ndarray, pilot: np.ndarray, transform: Transform, noi
         def filtered(
             deviations: dict[Key, np.ndarray] = deviations, passed: dict[Key, np.ndarray] = passed
         ) -> np.ndarray:
-            key, _, values = next(parts)
-            gains.wiener(values, next(guides).values, ndim, deviations[key], passed[key])
+            key, branch, values = next(parts)
+            gains.wiener(values, next(guides).values, ndim, deviations[key][branch], passed[key])
             return values
 
         estimate = alone.merge(filtered() for _ in alone.order)

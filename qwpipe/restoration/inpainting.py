@@ -37,7 +37,10 @@ def inpaint_stack(
         return stack
     last = max(_LAST[ndim] * spread, _NOISE_FLOOR * min(noise.sigma))
     averaged = min(iterations, max(len(frames), 4))
-    falling = np.geomspace(max(_FIRST * spread, last), last, iterations - averaged * bool(noise.rms))
+    # Short waveforms could not rebuild what a high threshold takes from the first interpolation.
+    falling = np.geomspace(
+        max(_FIRST * spread * transform.long_waveforms, last), last, iterations - averaged * bool(noise.rms)
+    )
     current, ahead, total = stack, stack, np.zeros_like(stack)
     for step in range(iterations):
         level = falling[step] if step < falling.size else last
@@ -48,7 +51,7 @@ def inpaint_stack(
         def shrunk(
             key: Key, branch: int, values: np.ndarray, thresholds: dict[Key, np.ndarray] = thresholds
         ) -> np.ndarray:
-            gains.garrote(values, ndim, thresholds[key])
+            gains.garrote(values, ndim, thresholds[key][branch])
             return values
 
         estimate = plan.merge(itertools.starmap(shrunk, plan.split(ahead)))

@@ -37,12 +37,14 @@ class Noise:
         return Noise(tuple(sigma * factor for sigma in self.sigma))
 
     def deviation(self, plan: Plan, key: Key, axis: int = -1) -> np.ndarray:
-        """The RMS of the noise's coefficients in each band of a level; `axis` is the temporal one."""
+        """The RMS of the noise's coefficients over (branch, band...) of a level; `axis` is the temporal one."""
         power = plan.power(key, axis % len(plan.shape))
         peak = max(self.sigma) or 1.0
         centres = (np.arange(len(self.sigma)) + 0.5) / len(self.sigma)
         density = np.interp(np.linspace(0, 1, power.shape[-1]), centres, np.array(self.sigma) / peak) ** 2
-        return peak * np.broadcast_to(np.sqrt((power * density).sum(axis=-1)), plan.levels[key].bands)
+        return peak * np.broadcast_to(
+            np.sqrt((power * density).sum(axis=-1)), plan.levels[key].shape[: -len(plan.shape)]
+        )
 
 
 def estimator_strides(lengths: tuple[int, ...]) -> tuple[int, ...]:

@@ -6,9 +6,13 @@ from typing import Any
 
 from qwpipe.errors import QwpipeError, check_choice, suggest
 from qwpipe.transforms.base import Transform
+from qwpipe.transforms.dtcwpt import DTCWPT
 from qwpipe.transforms.qwp import QWP
+from qwpipe.transforms.twfpd import TWFPD
+from qwpipe.transforms.wp import WP
 
-FAMILIES: dict[str, type[Transform]] = {"qwp": QWP}
+FAMILIES: dict[str, type[Transform]] = {"qwp": QWP, "wp": WP, "cwp": WP, "dtcwpt": DTCWPT, "twfpd": TWFPD}
+_PRESETS = {"cwp": {"complementary": True}}
 
 
 def transform_from(settings: Mapping[str, Any]) -> Transform:
@@ -19,4 +23,4 @@ def transform_from(settings: Mapping[str, Any]) -> Transform:
     for key in arguments:
         if key not in known:
             raise QwpipeError(f"transform {name} takes no {key!r}; {suggest(key, known)}")
-    return FAMILIES[name](**arguments)
+    return FAMILIES[name](**arguments | _PRESETS.get(name, {}))

@@ -4,7 +4,7 @@ import functools
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -38,6 +38,10 @@ class Level:
     dtype: np.dtype
     frequency: np.ndarray
     """(branch, band..., axis): the signed centre of each band, in cycles per sample."""
+    two_sided: bool = False
+    """Whether each band holds the mirror images of its frequency too, so that its direction has no sign."""
+    labels: Mapping[str, np.ndarray] = field(default_factory=dict)
+    """More coordinates, over the bands."""
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -65,7 +69,7 @@ class Level:
         return np.degrees(np.arctan2(slope[..., 1], slope[..., 0])) % 360
 
     def _slope(self) -> np.ndarray:
-        return np.where(self.frequency[..., -1:] < 0, 1, -1) * self.frequency[..., :-1]
+        return np.where((self.frequency[..., -1:] < 0) | self.two_sided, 1, -1) * self.frequency[..., :-1]
 
 
 class Part(NamedTuple):
@@ -103,7 +107,7 @@ class Plan(ABC):
 
     @abstractmethod
     def power(self, key: Key, axis: int) -> np.ndarray:
-        """Broadcasts to (band..., bin): each waveform's energy in the real-FFT bins of one axis.
+        """Broadcasts to (branch, band..., bin): each waveform's energy in the real-FFT bins of one axis.
 
         Summed over bins, it is the mean |Z|² of white noise of unit variance.
         """
@@ -132,6 +136,8 @@ class Transform(ABC):
     """A family of filters with its settings. Instances are hashable, and equal if their settings are."""
 
     name: ClassVar[str]
+    long_waveforms: ClassVar[bool] = True
+    """Whether its waveforms reach across a gap at every frequency."""
 
     @abstractmethod
     def level_keys(self) -> tuple[Key, ...]:
@@ -156,13 +162,17 @@ class Transform(ABC):
     def transposed(self, order: Sequence[int]) -> "Transform":
         """The same transform for a block whose axes were put in `order`."""
 
+    def adjoint_form(self) -> "Transform":
+        """The same analysis, with the synthesis that is its adjoint."""
+        return self
+
     def frames(self) -> list["Transform"]:
         """The groups of levels that each represent a block by themselves, in order."""
         return [self]
 
     def settings(self) -> dict[str, Any]:
         """The name and arguments that `transform_from` turns back into this transform."""
-        return {"transform": self.name} | {field.name: getattr(self, field.name) for field in fields(self)}
+        return {"transform": self.name} | {item.name: getattr(self, item.name) for item in fields(self)}
 
     def period(self, ndim: int) -> tuple[int, ...]:
         """The coarsest stride along each axis: a block's lengths are multiples of these."""
@@ -236,7 +246,7 @@ class Transform(ABC):
     ) -> np.ndarray:
         """The waveform of a band at position zero, over one period of `shape`. Complex if the coefficients are."""
         self._check_key(level)
-        plan = self.plan(np.atleast_1d(shape).tolist(), np.float64)
+        plan = self.adjoint_form().plan(np.atleast_1d(shape).tolist(), np.float64)
         found = plan.levels[level]
         where = (0, *locate(found, branch, band), *(0,) * len(plan.shape))
         unit = {key: np.zeros((1, *other.shape), other.dtype) for key, other in plan.levels.items()}
@@ -257,7 +267,7 @@ class Transform(ABC):
         """The signed centre frequency of each band in cycles per sample, over (branch, band..., axis)."""
         return self._smallest(level, ndim).frequency.copy()
 
-    def directions(self, level: Key, *, ndim: int) -> np.ndarray:
+    def dips(self, level: Key, *, ndim: int) -> np.ndarray:
         """The dip of each band's wavefronts in degrees, on the sample grid, over (branch, band...)."""
         return self._smallest(level, ndim).direction
 

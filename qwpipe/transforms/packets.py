@@ -33,6 +33,11 @@ class PacketTransform(Transform):
     def __post_init__(self) -> None:
         object.__setattr__(self, "levels", _check_levels(self.levels))
 
+    @property
+    def is_real(self) -> bool:
+        """Whether only the real parts of the coefficients are kept."""
+        return len(self.signs) == 1
+
     @abstractmethod
     def network(self, length: int, level: int, sign: str) -> Network:
         """The butterflies that take a spectrum of `length` bins to the band spectra of `level`."""
@@ -74,25 +79,26 @@ class PacketPlan(Plan):
         self._complex = np.result_type(dtype, np.complex64)
         self._one_sided = transform.one_sided
         self.independent_branches = transform.one_sided
-        self._real = len(transform.signs) == 1
+        self._real, self._paired = transform.is_real, len(transform.signs) == 2
         self._bins = (shape[0] // 2 + 1 if self._one_sided else shape[0], *shape[1:])
         self._signs = ["+"] + [transform.signs] * (ndim - 1)
         # The FFT halves its last axis, and the waveforms are one-sided along the first.
         self._axes = (*range(2, ndim + 1), 1)
         branches = list(itertools.product(*self._signs))
-        self.gain = len(transform.levels) * (1.0 if self._real else 2.0 ** (2 * ndim - 1))
+        self.gain = len(transform.levels) * (2.0 ** (2 * ndim - 1 - self._real) if self._paired else 1.0)
         self.levels, self.order = {}, []
         self.power = functools.cache(self.power)  # type: ignore[method-assign]
         self._banks: dict[tuple[Key, int, str], AxisBank] = {}
         for key in transform.levels:
             strides = transform.strides(key, ndim)
             self.levels[key] = Level(
-                branches=tuple("".join(signs[1:]) or "+" if not self._real else "+" for signs in branches),
+                branches=tuple("".join(signs[1:] * self._paired) or "+" for signs in branches),
                 bands=strides,
                 positions=tuple(n // stride for n, stride in zip(shape, strides, strict=True)),
                 strides=strides,
                 dtype=dtype if self._real else self._complex,
                 frequency=_centres(branches, strides),
+                two_sided=not self._paired,
             )
             self.order += [(key, branches.index(s[::-1])) for s in itertools.product(*self._signs[::-1])]
             for axis, (length, stride) in enumerate(zip(shape, strides, strict=True)):
@@ -176,14 +182,31 @@ class PacketPlan(Plan):
         )
 
     def power(self, key: Key, axis: int) -> np.ndarray:
-        bank, length = self._banks[key, axis, "+"], self.shape[axis]
+        ndim = len(self.shape)
+        energy = fold_spectrum(np.abs(self._spectra(key, axis)) ** 2)
+        energy = np.expand_dims(energy, tuple(other for other in range(ndim) if other != axis))
+        if not (self._paired and self._real):
+            return energy * (2**ndim if self._paired else 1)
+        # |Re Ψ|² is the mean of |Ψ|² and Re Ψ², and the last does not vanish in the edge bands.
+        spectra = [self._spectra(key, other) for other in range(ndim)]
+        squares = [(s * np.roll(s[:, ::-1], 1, axis=1)).sum(axis=1) for s in spectra]
+        products = [
+            functools.reduce(
+                np.multiply.outer, [q if sign == "+" else q.conj() for q, sign in zip(squares, signs, strict=True)]
+            )
+            for signs in itertools.product(*self._signs)
+        ]
+        return energy * 2 ** (ndim - 1) * np.maximum(1 + np.real(products), 0)[..., None]
+
+    def _spectra(self, key: Key, axis: int) -> np.ndarray:
+        """(band, bin): the ``+`` waveforms of one axis, at unit energy."""
+        bank = self._banks[key, axis, "+"]
         unit = np.zeros((bank.bands, bank.bands, 1, bank.positions, 1), self._complex)
         unit[np.arange(bank.bands), np.arange(bank.bands), 0, 0, 0] = 1
-        spectra = np.zeros((bank.bands, length, 1, 1), self._complex)
+        spectra = np.zeros((bank.bands, self.shape[axis], 1, 1), self._complex)
         bank.add_adjoint(unit, spectra)
-        energy = fold_spectrum(np.abs(spectra[..., 0, 0]).astype(float) ** 2)
-        energy *= (1 if self._real else 2 ** len(self.shape)) / energy.sum(axis=1, keepdims=True)
-        return np.expand_dims(energy, tuple(other for other in range(len(self.shape)) if other != axis))
+        flat = spectra[..., 0, 0].astype(complex)
+        return flat / np.linalg.norm(flat, axis=1, keepdims=True)
 
     def workspace(self) -> int:
         spectra = len(self.shape) * math.prod(self._bins)

@@ -144,7 +144,7 @@ def test_a_plane_wave_lands_where_the_labels_say(band, branch):
 def test_direction_is_the_dip_of_the_event():
     trace, time = np.indices((64, 64))
     energy = (np.abs(QWP(3).analyze(np.cos(2 * np.pi * 11 / 32 * (time - 5 / 11 * trace)))[3]) ** 2).sum(axis=(-2, -1))
-    assert QWP(3).directions(3, ndim=2).flat[energy.argmax()] == pytest.approx(np.degrees(np.arctan(5 / 11)))
+    assert QWP(3).dips(3, ndim=2).flat[energy.argmax()] == pytest.approx(np.degrees(np.arctan(5 / 11)))
 
 
 def test_waveforms_and_their_spectra():

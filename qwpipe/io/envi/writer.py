@@ -70,7 +70,7 @@ class EnviExport(RasterExport):
             dtype = np.result_type(dtype, np.uint8) if dtype.str[1:] not in DTYPES.values() else dtype
             header.write([self._text(dtype).encode()])
             with open(data, "wb") as file:
-                file.truncate(self.array.size * dtype.itemsize)
+                file.truncate(max(self.array.size * dtype.itemsize, 2))  # GDAL opens no shorter file
             return
         order, dtype = INTERLEAVES[self.interleave], np.dtype("<" + DTYPES[Header(header).integer("data type", 1)])
         region = self.region(piece - 1)
