@@ -5,3 +5,4 @@ source:
 steps:
   - denoise
   - save: out/demo.zarr
+  - report: out/demo.html

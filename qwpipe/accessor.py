@@ -35,3 +35,32 @@ class Accessor:
         samples earlier, by an amount that depends on the band.
         """
         return select_band(self._tree, level, branch, band)
+
+    def plot_waveforms(self, *, level: Any = None, branch: str | None = None, spectra: bool = False) -> Any:
+        """A gallery of up to 8×8 of a level's waveforms, or of their spectra.
+
+        Like the other plots it returns a matplotlib Figure, shows the last level by default, and in 3D shows
+        the last two transformed dimensions.
+        """
+        return self._plots().gallery(level, branch, spectra)
+
+    def plot_tiling(self, *, level: Any = None) -> Any:
+        """How a level's bands tile the frequency plane, coloured by direction."""
+        return self._plots().tiling(level)
+
+    def plot_energy(self, *, level: Any = None) -> Any:
+        """Each band's mean energy over the frequency plane. It goes over all the data."""
+        return self._plots().energy(level)
+
+    def plot_rose(self, *, level: Any = None) -> Any:
+        """The share of the energy by dip, or in 3D by azimuth. It goes over all the data."""
+        return self._plots().rose(level)
+
+    def plot_basis(self) -> Any:
+        """The tree that `best_basis` chose, as the frequency plane cut into its bands."""
+        return self._plots().basis()
+
+    def _plots(self) -> Any:
+        from qwpipe.report.plots import Plots  # pyplot takes a while to import
+
+        return Plots(self._tree)

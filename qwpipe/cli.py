@@ -71,14 +71,37 @@ def run(
     memory: Memory = None,
     scheduler: Scheduler = None,
     overwrite: Overwrite = False,
+    preview: Annotated[
+        bool, typer.Option("--preview", help="Run a few central tiles, and write only a report.")
+    ] = False,
+    region: Annotated[
+        str | None, typer.Option(metavar="DIM=FIRST:LAST,...", help="Preview this region instead.")
+    ] = None,
+    sweep: Annotated[str | None, typer.Option(metavar="KEY=A,B,C", help="Preview each value, side by side.")] = None,
+    report: Annotated[
+        str | None, typer.Option(metavar="PATH", help="The preview's page.  [default: PIPELINE-preview.html]")
+    ] = None,
 ) -> None:
     """Run a pipeline. Repeating an interrupted command resumes it.
 
     \b
-    Example:
-      qwpipe run survey.yaml --set steps.threshold.sigmas=3 --memory 4GB
+    Examples:
+      qwpipe run survey.yaml --set denoise.strength=1.2 --memory 4GB
+      qwpipe run survey.yaml --sweep denoise.strength=0.8,1,1.3 --region time=1000:2000
     """
-    _execute(pipeline, overrides, overwrite, workers=workers, memory=memory, scheduler=scheduler)
+    execution = {"workers": workers, "memory": memory, "scheduler": scheduler}
+    if not (preview or region or sweep):
+        if report:
+            raise QwpipeError("--report names the page of a preview; add --preview, or give the pipeline a report step")
+        _execute(pipeline, overrides, overwrite, **execution)
+        return
+    from qwpipe.pipeline import runner
+    from qwpipe.pipeline.document import parse_value
+    from qwpipe.pipeline.preview import preview as try_out
+
+    parts = (item.partition("=") for item in _names(region) or ())
+    box = {dim: [parse_value(end, "--region") for end in (ends.split(":") * 2)[:2]] for dim, _, ends in parts}
+    try_out(runner.prepare(pipeline, overrides or (), **execution), _progress(), region=box, sweep=sweep, path=report)
 
 
 @app.command()
@@ -231,6 +254,32 @@ def info(
 
 
 @app.command()
+def report(
+    before: Annotated[str, typer.Argument(metavar="BEFORE", help="The input.")],
+    after: Annotated[str, typer.Argument(metavar="AFTER", help="The output.")],
+    out: Annotated[str, typer.Argument(metavar="OUT.html", help="The page to write.")],
+    truth: Annotated[str | None, typer.Option(metavar="PATH", help="The clean data, for SNR, PSNR and SSIM.")] = None,
+    keys: Keys = None,
+    overwrite: Overwrite = False,
+) -> None:
+    """Write a QC page: input, output and removed part, spectra, and leaked signal.
+
+    \b
+    Example:
+      qwpipe report survey.sgy clean.sgy qc.html
+    """
+    from qwpipe.api.files import read
+    from qwpipe.report.page import write_report
+
+    paths = (before, after, truth)
+    first, second, clean = (
+        read(**_source(p, keys, None)) if p and keys and not p.endswith(".zarr") else p for p in paths
+    )
+    write_report(first, second, out, truth=clean, overwrite=overwrite)
+    print(f"Report: {out}")
+
+
+@app.command()
 def synth(
     kind: Annotated[
         str, typer.Argument(metavar="KIND", help="seismic or hyperspectral, or a recipe file from datasets/.")
@@ -278,15 +327,20 @@ def _given(**options: Any) -> dict[str, Any]:
     return {key: value for key, value in options.items() if value is not None}
 
 
-def _execute(pipeline: Any, overrides: list[str] | None, overwrite: bool, **execution: Any) -> None:
+def _progress() -> Any:
     from qwpipe.execution.progress import Bar, Progress
+
+    return Bar() if sys.stderr.isatty() else Progress()
+
+
+def _execute(pipeline: Any, overrides: list[str] | None, overwrite: bool, **execution: Any) -> None:
     from qwpipe.pipeline import builder, runner
 
     built = builder.build(runner.prepare(pipeline, overrides or (), **execution), overwrite=overwrite)
     # A batch system's SIGTERM, like Ctrl-C, gets the chance to record the last tiles.
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
-        runner.execute(built, Bar() if sys.stderr.isatty() else Progress())
+        runner.execute(built, _progress())
     except KeyboardInterrupt:
         print("Interrupted; repeat the command to resume.", file=sys.stderr)
         raise typer.Exit(130) from None

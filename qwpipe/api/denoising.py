@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from qwpipe.api.noise import NoiseField, noise_input
-from qwpipe.api.restoring import choose_transform, denoiser_bytes, transform_record
+from qwpipe.api.restoring import choose_transform, denoiser_bytes, restore_gaps, transform_record
 from qwpipe.api.samples import Dims, Samples, Sizes, describe_tiling, working_stack
 from qwpipe.api.subspace import LONG_SPECTRUM, subspace_stage
 from qwpipe.errors import QwpipeError, check_choice, check_number
@@ -152,9 +152,7 @@ def _denoise_tile(job: _Directional, index: Index, inputs: dict[str, Any]) -> Ar
     scale = normalise(stack)
     result = job.denoiser(stack, field.noise.scaled(job.strength / scale))
     result *= scale if local is None else local * job.dtype.type(scale)
-    for mask, value in ((muted, 0), (missing, np.nan)):
-        if mask is not None:
-            result[mask] = value
+    restore_gaps(result, missing, muted)
     return {"samples": tiling.from_stack(result, index)}
 
 

@@ -5,7 +5,6 @@ import os
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-import numpy as np
 import xarray as xr
 
 from qwpipe.api.coefficients import Coefficients
@@ -19,6 +18,7 @@ from qwpipe.execution.targets import Save
 from qwpipe.execution.workspace import SUFFIX
 from qwpipe.io.formats import choose_format
 from qwpipe.io.locations import Location, storage_errors
+from qwpipe.io.records import read_record
 
 Path = str | os.PathLike[str]
 
@@ -64,6 +64,8 @@ def read(
             )
         chosen = choose_format(at, format, options)
         data = chosen.call(chosen.load(chosen.reader), at, options=options)
+        if chosen.lacks_attributes:
+            data.attrs |= read_record(at)
     return arrange(data, dims, select)
 
 
@@ -102,7 +104,7 @@ def write(
 
     Parameters
     ----------
-    data : DataArray, DataTree or array_like
+    data : DataArray, Dataset, DataTree or array_like
     path : str or path
         The suffix chooses the format. A Zarr store may be at an fsspec URL.
     overwrite : bool
@@ -150,6 +152,8 @@ def prepare_save(
         bands = {dim for level in frame.plan.levels.values() for dim in frame.band_dims(level)}
         steps = {entry["step"] for entry in json.loads(data.attrs.get(HISTORY_KEY, "[]"))}
         return Save(data, at, chosen, options, {"branch", *bands}, sparse=bool(steps & {"threshold", "best_basis"}))
-    if np.iscomplexobj(data) and isinstance(data, xr.DataArray):  # a band, which no other step takes
+    if isinstance(data, xr.Dataset) or (
+        isinstance(data, xr.DataArray) and data.dtype.kind == "c"
+    ):  # which no other step takes
         return Save(data, at, chosen, options)
     return Save(Samples.of(data, "write").array, at, chosen, options)

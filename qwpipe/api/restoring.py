@@ -13,10 +13,8 @@ from qwpipe.tiling.grid import Tiling
 from qwpipe.transforms.base import Key, Transform
 
 
-def choose_transform(
-    given: Transform | str | None, levels: Sequence[Key], samples: Samples, axes: Sequence[int], dims: Dims
-) -> Transform:
-    """The user's transform; or, for a family's name or nothing, `levels` as far as the axes' lengths allow."""
+def choose_transform(given: Any, levels: Sequence[Key], samples: Samples, axes: Sequence[int], dims: Dims) -> Transform:
+    """The user's transform; or, for a family's name, its other settings or nothing, `levels` as far as the axes' lengths allow."""
     if isinstance(given, Transform):
         # Its settings per axis follow the user's order of dimensions, and the steps put the temporal one last.
         listed = [axis for axis in samples.axes(dims) if axis in axes] if dims is not None else sorted(axes)
@@ -42,3 +40,9 @@ def denoiser_bytes(denoiser: Denoiser, tiling: Tiling, dtype: np.dtype) -> int:
     first = streaming_bytes(denoiser.first, tiling, dtype)
     second = streaming_bytes(denoiser.second, tiling, dtype, analyses=2) + 3 * stack if denoiser.second else 0
     return max(first, second) + 2 * stack
+
+
+def restore_gaps(result: np.ndarray, missing: np.ndarray | None, muted: np.ndarray | None) -> None:
+    for mask, value in ((muted, 0), (missing, np.nan)):
+        if mask is not None:
+            result[mask] = value

@@ -16,8 +16,8 @@ from qwpipe.tiling.arrays import Selection, Source
 def select_part(array: xr.DataArray, select: Mapping[str, Any]) -> xr.DataArray:
     if not isinstance(select, Mapping):
         raise QwpipeError(f"select is {select!r}; give a range for each dimension, as in {{'inline': [100, 200]}}")
-    picks = {dim: _pick(array, dim, wanted) for dim, wanted in select.items()}
-    if sum(isinstance(pick, int) for pick in picks.values()) == array.ndim:
+    picks = {dim: pick(array, dim, wanted) for dim, wanted in select.items()}
+    if sum(isinstance(part, int) for part in picks.values()) == array.ndim:
         raise QwpipeError("select leaves a single sample; give a range for at least one dimension")
     part = take_part(array, picks)
     part.attrs = with_step(array.attrs, "select", **{"select": dict(select)})
@@ -29,7 +29,7 @@ def take_part(array: xr.DataArray, picks: Mapping[Any, range | int]) -> xr.DataA
 
     def cut(variable: xr.Variable) -> xr.Variable:
         mine = {dim: picks.get(dim, range(length)) for dim, length in variable.sizes.items()}
-        dims = [dim for dim, pick in mine.items() if isinstance(pick, range)]
+        dims = [dim for dim, part in mine.items() if isinstance(part, range)]
         if dims and variable.chunks and isinstance(source := lazy_of(variable), Source):
             return lazy_variable(dims, Selection(source, list(mine.values())), variable.attrs)
         return variable.isel(
@@ -42,7 +42,7 @@ def take_part(array: xr.DataArray, picks: Mapping[Any, range | int]) -> xr.DataA
     return result
 
 
-def _pick(array: xr.DataArray, dim: Hashable, wanted: Any) -> range | int:
+def pick(array: xr.DataArray, dim: Hashable, wanted: Any) -> range | int:
     if dim not in array.dims:
         raise QwpipeError(f"select names {dim!r}, which is no dimension of the data; {suggest(dim, array.dims)}")
     labels = array[dim].values

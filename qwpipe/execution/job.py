@@ -6,7 +6,10 @@ import os
 import shutil
 import time
 import warnings
+from collections.abc import Callable, Mapping
 from typing import Any
+
+import xarray as xr
 
 from qwpipe.errors import QwpipeError
 from qwpipe.execution.executors import Executor
@@ -17,7 +20,9 @@ from qwpipe.execution.sizes import format_size
 from qwpipe.execution.targets import Save, Target, plan_target
 from qwpipe.execution.workspace import Workspace
 from qwpipe.io.locations import Location, flush, storage_errors
+from qwpipe.io.sources import lazy_of
 from qwpipe.tiling.arrays import Source
+from qwpipe.tiling.graph import to_dask
 from qwpipe.tiling.grid import choose_tiling
 
 log = logging.getLogger("qwpipe")
@@ -84,7 +89,15 @@ class Job:
             if most > free:
                 warnings.warn(f"{facts}; they fit only if the threshold leaves few coefficients", stacklevel=2)
 
-    def run(self, progress: Progress) -> None:
+    def stored(self, target: Target, known: Mapping[str, Any]) -> xr.DataArray:
+        """A finished array as it lies in the workspace, which lasts until the job publishes."""
+        data = target.save.data
+        assert isinstance(data, xr.DataArray)
+        source = self._schedule.stored.get(lazy_of(data.variable).token)
+        return (data if source is None else data.copy(data=to_dask(source))).assign_attrs(target.attributes(known))
+
+    def run(self, progress: Progress, inspect: Callable[[Mapping[str, Any]], None] | None = None) -> None:
+        """`inspect` gets the values of the reductions once all outputs are whole, and before they are published."""
         for target in self.targets:
             self.check_existing(target)
         self.peak()
@@ -97,8 +110,10 @@ class Job:
                 self.executor.check(self.passes, [target.workspace.root for target in self.targets])
                 for target in self.targets:
                     self._complete(target, known, progress)
+            if inspect and not any(t.workspace.is_published(t.files) for t in self.targets):
+                inspect(known)
             for target in self.targets:
-                target.workspace.publish(target.files)
+                target.publish()
             for target in self.targets:
                 target.workspace.remove()
 

@@ -14,7 +14,7 @@ from qwpipe.errors import QwpipeError
 from qwpipe.execution.passes import ExportPass, Pass
 from qwpipe.execution.schedule import Schedule
 from qwpipe.execution.workspace import Workspace
-from qwpipe.io import zarr_store
+from qwpipe.io import records, zarr_store
 from qwpipe.io.exports import Export
 from qwpipe.io.formats import ZARR, Format
 from qwpipe.io.locations import Location, flush
@@ -34,7 +34,7 @@ PIPELINE_KEY = "qwpipe_pipeline"
 class Save:
     """What to write, where, and how."""
 
-    data: xr.DataArray | xr.DataTree
+    data: xr.DataArray | xr.Dataset | xr.DataTree
     at: Location
     format: Format
     options: Mapping[str, Any] = field(default_factory=dict)
@@ -65,6 +65,9 @@ class Target(ABC):
         if found:
             attrs[MEASURED_KEY] = json.dumps(json.loads(attrs.get(MEASURED_KEY, "[]")) + plain_data(found))
         return attrs
+
+    def publish(self) -> None:
+        self.workspace.publish(self.files)
 
     def existing(self) -> list[Location]:
         return [at for name in self.files if (at := self.at.parent / name).exists()]
@@ -120,9 +123,8 @@ class StoreTarget(Target):
         attrs = self.attributes(known)
         if isinstance(self.save.data, xr.DataArray):
             tree[str(next(iter(tree.data_vars)))].attrs = attrs
-            attrs = {key: value for key, value in attrs.items() if key.startswith("qwpipe_")}
-            attrs[zarr_store.KIND_KEY] = "samples"
-        tree.attrs = attrs | {zarr_store.VERSION_KEY: zarr_store.FORMAT_VERSION}
+            attrs = records.own_records(attrs)
+        tree.attrs = {zarr_store.KIND_KEY: "samples"} | attrs | {zarr_store.VERSION_KEY: zarr_store.FORMAT_VERSION}
         zarr_store.write_metadata(self.root, tree, self.sinks)
         if self.root.is_local:
             flushed = {self.sinks[name].at.url for name in self.arrays}
@@ -134,7 +136,10 @@ class StoreTarget(Target):
 class FileTarget(Target):
     def __init__(self, save: Save, schedule: Schedule) -> None:
         if not isinstance(save.data, xr.DataArray):
-            raise QwpipeError(f"coefficients are stored in Zarr only; end {save.at} in .zarr, or apply inverse first")
+            raise QwpipeError(
+                f"coefficients, and several arrays together, are stored in Zarr only; "
+                f"end {save.at} in .zarr, or make one array first"
+            )
         variables = {str(name): coord.variable for name, coord in save.data.coords.items()} | {"": save.data.variable}
         super().__init__(save, variables)
         computed = [array for array in self.arrays.values() if not isinstance(array, Source)]
@@ -160,19 +165,25 @@ class FileTarget(Target):
             self.export.array.attrs |= self.attributes(known)
 
     def finish(self, known: Mapping[str, Any]) -> None:
-        pass
+        if self.save.format.lacks_attributes and PIPELINE_KEY in self.save.data.attrs:
+            records.write_record(self.workspace.result / self.at.name, self.attributes(known))
+
+    def publish(self) -> None:
+        super().publish()
+        self.workspace.publish([self.at.name + records.SUFFIX])
 
 
 def plan_target(save: Save, schedule: Schedule) -> Target:
     return (StoreTarget if save.format is ZARR else FileTarget)(save, schedule)
 
 
-def _as_tree(array: xr.DataArray) -> xr.DataTree:
-    name = "data" if array.name is None or array.name in array.coords else str(array.name)
-    for label in (name, *array.coords):
-        if not isinstance(label, str) or not label.strip(".") or "/" in label or label in ("zarr.json",):
+def _as_tree(data: xr.DataArray | xr.Dataset) -> xr.DataTree:
+    if isinstance(data, xr.DataArray):
+        data = data.to_dataset(name="data" if data.name is None or data.name in data.coords else str(data.name))
+    for label in data.variables:
+        if not isinstance(label, str) or not label.strip(".") or "/" in label or label == "zarr.json":
             raise QwpipeError(f"{label!r} cannot name an array in a Zarr store; rename it")
-    return xr.DataTree(array.to_dataset(name=name))
+    return xr.DataTree(data)
 
 
 def _is_lazy(variable: xr.Variable) -> bool:

@@ -51,6 +51,9 @@ class Workspace:
     def is_ready(self) -> bool:
         return (self.folder / "ready").exists()
 
+    def is_published(self, names: Sequence[str]) -> bool:
+        return self.is_ready and not all((self.result / name).exists() for name in names)
+
     def mark_ready(self) -> None:
         (self.folder / "ready").write([], durable=True)
 

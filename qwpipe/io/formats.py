@@ -23,6 +23,10 @@ class Format:
     export: str | None = None
     magic: tuple[bytes, ...] = ()
 
+    @property
+    def lacks_attributes(self) -> bool:
+        return self.name in ("npy", "segy", "su", "png")
+
     def load(self, member: str) -> Any:
         module, _, name = member.partition(":")
         return getattr(importlib.import_module(f"qwpipe.io.{module}"), name)

@@ -16,6 +16,7 @@ from qwpipe.errors import QwpipeError, check_number, require
 from qwpipe.io.exports import Export
 from qwpipe.io.locations import Location
 from qwpipe.io.rasters import CHANNEL_NUMBERS, IDENTITY, Labels, RasterExport, label_raster
+from qwpipe.io.records import own_records
 from qwpipe.io.sources import FileSource
 from qwpipe.tiling.arrays import Region, extent
 
@@ -185,7 +186,7 @@ class _TiffPage(RasterExport):
         } | placement(labels)
         shape = {"height": height, "width": width, "count": count, "dtype": dtype}
         with dataset(os.path.join(folder, self.name), "w", driver="GTiff", **shape, **options) as out:
-            out.update_tags(**(json.loads(self.array.attrs.get(TAGS_KEY, "{}")) | self.records()))
+            out.update_tags(**(json.loads(self.array.attrs.get(TAGS_KEY, "{}")) | own_records(self.array.attrs)))
             if labels.scale is not None:
                 out.scales = labels.scale.tolist()
             if labels.offset is not None:

@@ -191,11 +191,3 @@ class RasterExport(Export):
     @property
     def nbytes(self) -> int:
         return self.array.size * max(self.array.dtype.itemsize, self.stored_dtype.itemsize)
-
-    def records(self) -> dict[str, str]:
-        """qwpipe's own history, which is JSON text."""
-        return {
-            key: value
-            for key, value in self.array.attrs.items()
-            if str(key).startswith("qwpipe_") and isinstance(value, str)
-        }

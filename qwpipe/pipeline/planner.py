@@ -28,6 +28,7 @@ def describe_plan(built: Built) -> str:
     for target in job.targets:
         scratch = f", and {format_size(size)} of scratch while it runs" if (size := scratch_bytes(target)) else ""
         lines.append(f"  {target.at}: {format_size(target.nbytes)} before compression{scratch}")
+    lines += [f"  {at}: a report" for at, _, _ in built.reports]
     executor = job.executor
     lines.append(
         f"Memory   {format_size(job.peak())} projected, of {format_size(executor.memory)} allowed, on {executor.name}"

@@ -3,17 +3,21 @@
 import copy
 import logging
 import os
+import sys
+import time
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import xarray as xr
 
-from qwpipe.api import files, scoring
+from qwpipe.api import scoring
 from qwpipe.errors import QwpipeError
 from qwpipe.execution.progress import Progress
-from qwpipe.io.formats import ZARR
+from qwpipe.execution.sizes import format_duration, format_size
+from qwpipe.io.locations import Location, redact
 from qwpipe.pipeline.builder import Built, build
 from qwpipe.pipeline.document import Document, load
+from qwpipe.report import page
 
 log = logging.getLogger("qwpipe")
 
@@ -61,28 +65,56 @@ def prepare(
 
 def execute(built: Built, progress: Progress) -> None:
     built.check()
-    built.job.run(progress)
-    for place, step, target in built.outputs:
+    began, truth = time.monotonic(), built.truth()
+    pages: list[tuple[Location, str]] = []
+    scores: dict[Location, tuple[float, ...]] = {}
+
+    def inspect(known: Mapping[str, Any]) -> None:
+        facts = {
+            "Input": redact(built.pipeline.source.path or "synthetic"),
+            "Time": describe_cost(built, time.monotonic() - began),
+        }
+        for at, target, given in built.reports:
+            outputs = {"Output": built.job.stored(target, known)}
+            pages.append(
+                (
+                    at,
+                    page.render(
+                        built.source, outputs, truth if given is None else given, facts | {"Output": str(target.at)}
+                    ),
+                )
+            )
+        for place, _, target in built.outputs:
+            data = target.save.data
+            restored = (
+                isinstance(data, xr.DataArray) and data.name == built.source.name and data.data is not built.source.data
+            )
+            if truth is not None and place[-1] == "save" and restored and data.sizes == truth.sizes:
+                reference, arrays = scoring.spread_samples(truth), (built.source, built.job.stored(target, known))
+                scores[target.at] = tuple(scoring.snr(reference, scoring.spread_samples(array)) for array in arrays)
+
+    built.job.run(progress, inspect if built.reports or truth is not None else None)
+    for target in built.job.targets:
         log.info("Wrote %s", target.at)
-        data = target.save.data
-        if (
-            place[-1] == "save"
-            and built.pipeline.source.synthetic
-            and target.save.format is ZARR
-            and isinstance(data, xr.DataArray)
-        ):
-            _log_snr(built, files.read(step.path, format="zarr", storage_options=step.storage_options))
+        if target.at in scores:
+            log.info("SNR against the known truth: %.2f dB before, %.2f dB after", *scores[target.at])
+    for at, text in pages:
+        page.save_page(at, text)
+        log.info("Report: %s", at)
 
 
-def _log_snr(built: Built, result: xr.DataArray) -> None:
-    source = built.pipeline.source
-    assert source.synthetic and isinstance(built.source, xr.DataArray)
-    if result.sizes != built.source.sizes or len(built.pipeline.steps) == 1:
-        return
-    truth = files.arrange(source.synthetic.recipe().truth().build(), source.dims, source.select)
-    reference = scoring.spread_samples(truth)
-    before, after = (scoring.snr(reference, scoring.spread_samples(array)) for array in (built.source, result))
-    log.info("SNR against the known truth: %.2f dB before, %.2f dB after", before, after)
+def describe_cost(built: Built, seconds: float) -> str:
+    executor = built.job.executor
+    return f"{format_duration(seconds)} on {executor.name}; memory {format_size(built.job.peak())} projected{_measured_peak()}"
+
+
+def _measured_peak() -> str:
+    if sys.platform == "win32":
+        return ""
+    import resource
+
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+    return f", {format_size(peak)} at this process's peak"
 
 
 def _plain(value: Any) -> Any:

@@ -1,14 +1,13 @@
 """The steps of a pipeline. Each is a model of its arguments, which calls the function of the same name."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Annotated, Any, ClassVar, Literal
 
 from pydantic import model_validator
 
-from qwpipe.api import basis, deblurring, denoising, files, inpainting, thresholding, transforming
+from qwpipe.api import attributes, basis, deblurring, denoising, fans, files, inpainting, thresholding, transforming
 from qwpipe.pipeline.fields import AnyCase, Levels, Model, Sizes, Text
+from qwpipe.pipeline.plugins import apply_plugin
 from qwpipe.transforms import transform_from
 from qwpipe.transforms.base import Transform
 
@@ -26,14 +25,21 @@ class Tiling(Model):
     """How the data is extended past its ends. Default: symmetric."""
 
 
-@dataclass(frozen=True)
-class Setting:
+class Setting(ABC):
     """What a step may use beside the data."""
 
     tiling: Tiling
-    save: Callable[[Any, "Save"], None]
-    save_last: Callable[[Any, "Save"], None]
-    """For a by-product: saved after all else, it reads what the other saves stored."""
+
+    @abstractmethod
+    def save(self, data: Any, step: "Save") -> None: ...
+
+    @abstractmethod
+    def at_end(self, data: Any, step: "Save | Report") -> None:
+        """For a by-product: made after all else, it reads what the saves stored."""
+
+    @abstractmethod
+    def load(self, path: str) -> Any:
+        """An array on the source's grid, such as a mask."""
 
 
 class Step(Model, ABC):
@@ -50,6 +56,8 @@ class TiledStep(Step, Tiling):
 
 
 class TransformKeys(Model):
+    """Keys of the steps that take a transform. Without `levels`, restoration picks levels that suit each axis."""
+
     transform: Annotated[Literal["qwp", "wp", "cwp", "dtcwpt", "twfpd"], AnyCase] | None = None
     """The family. Default: qwp."""
     levels: Levels | None = None
@@ -83,8 +91,6 @@ class TransformKeys(Model):
 
 
 class Restoring(TiledStep, TransformKeys):
-    """Without `levels`, each axis gets levels that suit its length."""
-
     def arguments(self, setting: Setting, *others: str) -> dict[str, Any]:
         """The step's keys as the function's arguments, but for `others`."""
         shared = {*Tiling.model_fields, *TransformKeys.model_fields, *others}
@@ -174,7 +180,7 @@ class Denoise(Restoring):
     def apply(self, data: Any, setting: Setting) -> Any:
         result, removed = denoising.denoise(data, return_removed=True, **self.arguments(setting, "removed"))
         if self.removed:
-            setting.save_last(removed, Save(path=self.removed))
+            setting.at_end(removed, Save(path=self.removed))
         return result
 
 
@@ -193,7 +199,9 @@ class Inpaint(Restoring):
 
     def apply(self, data: Any, setting: Setting) -> Any:
         sigma = None if self.sigma == "auto" else self.sigma
-        return inpainting.inpaint(data, mask=_load(self.mask), sigma=sigma, **self.arguments(setting, "mask", "sigma"))
+        return inpainting.inpaint(
+            data, mask=self.mask and setting.load(self.mask), sigma=sigma, **self.arguments(setting, "mask", "sigma")
+        )
 
 
 class Deblur(Restoring):
@@ -217,12 +225,75 @@ class Deblur(Restoring):
 
     def apply(self, data: Any, setting: Setting) -> Any:
         return deblurring.deblur(
-            data, _load(self.kernel), mask=_load(self.mask), **self.arguments(setting, "kernel", "mask")
+            data,
+            files.read(self.kernel) if isinstance(self.kernel, str) else self.kernel,
+            mask=self.mask and setting.load(self.mask),
+            **self.arguments(setting, "kernel", "mask"),
         )
 
 
-def _load(value: Any) -> Any:
-    return files.read(value) if isinstance(value, str) else value
+class FanFilter(Restoring):
+    """Reject or keep the bands that lie in all of the given ranges."""
+
+    name = "fan_filter"
+    action: Annotated[Literal["reject", "keep"], AnyCase] = "reject"
+    """What happens to those bands."""
+    dip: list[float] | None = None
+    """`[low, high]` in degrees from flat."""
+    slope: list[float] | None = None
+    """`[low, high]` in the coordinates' units, such as ms per metre."""
+    azimuth: list[float] | None = None
+    """In 3D, `[low, high]` of the down-dip direction, in degrees."""
+    frequency: list[float] | None = None
+    """`[low, high]` along the time axis, in Hz where it has a unit of time."""
+    taper: float = 0.2
+    """The share of a range's width over which the filter fades out."""
+    window: dict[str, list[float]] | None = None
+    """Filter only within `[first, last]` of these dimensions."""
+
+    def apply(self, data: Any, setting: Setting) -> Any:
+        return fans.fan_filter(data, **self.arguments(setting))
+
+
+class Attributes(TiledStep):
+    """Make volumes of dip, azimuth, anisotropy, and amplitude by frequency band."""
+
+    name = "attributes"
+    which: list[Text] | Text | None = None
+    """Some of those four. Several can be saved to Zarr only. Default: all."""
+    radius: float = 5.0
+    """The deviation of the window, in samples."""
+    frequency_bands: int = 8
+    """A power of two."""
+    sigma: float | None = None
+    """The deviation of white noise. Default: estimated."""
+
+    def apply(self, data: Any, setting: Setting) -> Any:
+        return attributes.attributes(data, **self.given() | self.tiling(setting))
+
+
+class BandEnergy(Step):
+    """Reduce coefficients to the mean energy of each band in each tile."""
+
+    name = "band_energy"
+    level: int | list[int] | None = None
+    """Needed where there are several."""
+
+    def apply(self, data: Any, setting: Setting) -> Any:
+        return attributes.band_energy(data, **self.given())
+
+
+class Plugin(Step):
+    """A step that an installed package provides."""
+
+    name = "plugin"
+    use: Text
+    """The name of its entry point."""
+    arguments: dict[str, Any] | None = None
+    """Passed to its function."""
+
+    def apply(self, data: Any, setting: Setting) -> Any:
+        return apply_plugin(self.use, data, self.arguments or {})
 
 
 class PathModel(Model):
@@ -256,6 +327,35 @@ class Save(Step, PathModel):
         return data
 
 
+class Report(Step, PathModel):
+    """Write a QC page that compares the source with the result just saved."""
+
+    name = "report"
+    path: Text
+    """An HTML file."""
+    truth: Text | None = None
+    """A file with the clean data, for SNR, PSNR and SSIM. A synthetic source knows its own."""
+
+    def apply(self, data: Any, setting: Setting) -> Any:
+        setting.at_end(data, self)
+        return data
+
+
 STEPS: dict[str, type[Step]] = {
-    step.name: step for step in (Forward, Threshold, BestBasis, Inverse, Denoise, Inpaint, Deblur, Save)
+    step.name: step
+    for step in (
+        Denoise,
+        Inpaint,
+        Deblur,
+        FanFilter,
+        Attributes,
+        Forward,
+        Threshold,
+        BestBasis,
+        BandEnergy,
+        Inverse,
+        Plugin,
+        Save,
+        Report,
+    )
 }

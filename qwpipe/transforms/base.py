@@ -53,23 +53,33 @@ class Level:
 
     @property
     def direction(self) -> np.ndarray:
-        """(branch, band...): degrees from the last axis to the band's wave vector.
-
-        That is the dip of its wavefronts, in samples. In 2D it is positive where they move towards later
-        samples of the last axis as the first index grows; in 3D it has no sign, and `azimuth` has the side.
-        """
-        slope = self._slope()
-        across = slope[..., 0] if slope.shape[-1] == 1 else np.linalg.norm(slope, axis=-1)
-        return np.degrees(np.arctan2(across, np.abs(self.frequency[..., -1])))
+        """(branch, band...): the `dip_of` each band."""
+        return np.abs(dip_of(self.frequency)) if self.two_sided else dip_of(self.frequency)
 
     @property
     def azimuth(self) -> np.ndarray:
-        """(branch, band...), in 3D: the down-dip direction, in degrees from the first axis to the second."""
-        slope = self._slope()
-        return np.degrees(np.arctan2(slope[..., 1], slope[..., 0])) % 360
+        return azimuth_of(self.frequency) % (180 if self.two_sided else 360)
 
-    def _slope(self) -> np.ndarray:
-        return np.where((self.frequency[..., -1:] < 0) | self.two_sided, 1, -1) * self.frequency[..., :-1]
+
+def dip_of(wave: np.ndarray) -> np.ndarray:
+    """The dip of the wavefronts of wave vectors, (..., axis), in degrees from flat.
+
+    In 2D it is positive where they reach later samples of the last axis as the first index grows; in 3D it has
+    no sign, and `azimuth_of` has the side.
+    """
+    slope = _slope(wave)
+    across = slope[..., 0] if slope.shape[-1] == 1 else np.linalg.norm(slope, axis=-1)
+    return np.degrees(np.arctan2(across, np.abs(wave[..., -1])))
+
+
+def azimuth_of(wave: np.ndarray) -> np.ndarray:
+    """In 3D, the down-dip direction, in degrees from the first axis towards the second."""
+    slope = _slope(wave)
+    return np.degrees(np.arctan2(slope[..., 1], slope[..., 0])) % 360
+
+
+def _slope(wave: np.ndarray) -> np.ndarray:
+    return np.where(wave[..., -1:] < 0, wave[..., :-1], -wave[..., :-1])
 
 
 class Part(NamedTuple):

@@ -1,6 +1,7 @@
 import json
 import subprocess
 import sys
+import zipfile
 from pathlib import Path
 
 import numpy as np
@@ -10,7 +11,7 @@ import xarray as xr
 import qwpipe
 from qwpipe import QWP, QwpipeError
 from qwpipe.io.locations import Location
-from tests.helpers import cube, no_compute, noise, relative_error, size_on_disk
+from tests.helpers import ROOT, cube, no_compute, noise, relative_error, size_on_disk
 
 
 def test_the_tree_is_labelled_as_documented():
@@ -151,3 +152,14 @@ def test_a_store_of_a_later_format_is_refused():
 def test_mistakes_are_explained(mistake, message):
     with pytest.raises(QwpipeError, match=message):
         mistake(cube(16, 24), qwpipe.forward(cube(16, 24)))
+
+
+def test_stores_of_format_1_open_whole():
+    """Written once, from the survey beside them; never write them again."""
+    with zipfile.ZipFile(ROOT / "tests/stores/format_1.zip") as archive:
+        archive.extractall()
+    survey = qwpipe.read("survey.sgy")
+    qwpipe.write(qwpipe.read("samples.zarr"), "back.sgy")
+    assert Path("back.sgy").read_bytes() == Path("survey.sgy").read_bytes()
+    for name in ("qwp", "cwp", "dtcwpt", "twfpd"):
+        xr.testing.assert_allclose(qwpipe.inverse(qwpipe.read(f"{name}.zarr")), survey, atol=1e-5)

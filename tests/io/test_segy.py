@@ -248,3 +248,10 @@ def test_revision_2_with_extended_texts_extra_headers_and_a_trailer():
 def test_traces_that_start_at_different_times_are_not_lined_up_silently():
     with pytest.warns(UserWarning, match="start at different times"):
         qwpipe.read(write_cube("a.sgy", X, extra=lambda i, j: {109: 4 * i}))
+
+
+def test_a_pipelines_record_lies_beside_the_file_and_is_not_taken_for_a_later_files():
+    qwpipe.run({"source": survey(), "steps": ["denoise", {"save": "b.sgy"}]})
+    assert {"qwpipe_history", "qwpipe_measured", "qwpipe_pipeline"} <= set(qwpipe.read("b.sgy").attrs)
+    survey("b.sgy")
+    assert list(qwpipe.read("b.sgy").attrs) == ["segy_file"]

@@ -45,7 +45,8 @@ def test_each_gives_the_clean_files_result(content, monkeypatch):
     qwpipe.run("p.yaml")
     coeffs = qwpipe.forward(noise(8, 8), qwpipe.QWP(2, "discrete"), boundary="periodic")
     assert np.array_equal(
-        np.load(next(Path().glob("résultat final.*"))), qwpipe.inverse(qwpipe.threshold(coeffs, rule="hard", value=0.5))
+        np.load(next(Path().glob("résultat final.???"))),
+        qwpipe.inverse(qwpipe.threshold(coeffs, rule="hard", value=0.5)),
     )
 
 

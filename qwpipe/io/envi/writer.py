@@ -16,6 +16,7 @@ from qwpipe.io.envi.reader import HEADER_KEY
 from qwpipe.io.exports import write_raw
 from qwpipe.io.locations import Location
 from qwpipe.io.rasters import CHANNEL_NUMBERS, RasterExport
+from qwpipe.io.records import own_records
 
 _MAP_KEYS = ("map info", "projection info", "coordinate system string")
 
@@ -95,7 +96,7 @@ class EnviExport(RasterExport):
             fields["wavelength units"] = plain(labels.wavelength_units)
         if "channel_name" in labels.channels:
             fields["band names"] = listed(labels.channels["channel_name"])
-        for key, record in self.records().items():
+        for key, record in own_records(self.array.attrs).items():
             quoted = textwrap.wrap(urllib.parse.quote(record, safe=':",[]/'), 100, break_on_hyphens=False)
             fields[plain(key).replace("_", " ").replace("=", " ")] = "{\n " + "\n ".join(quoted) + "}"
         return "ENVI\n" + "".join(f"{key} = {value}\n" for key, value in fields.items())
