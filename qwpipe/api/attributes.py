@@ -22,7 +22,8 @@ from qwpipe.tiling.arrays import Index
 from qwpipe.tiling.graph import to_dask
 from qwpipe.tiling.grid import Tiling
 from qwpipe.tiling.stages import Arrays, Layout, Stage
-from qwpipe.transforms.base import Key, Transform, azimuth_of, dip_of
+from qwpipe.transforms.base import Transform
+from qwpipe.transforms.plan import Key, azimuth_of, dip_of
 
 _LEAST_AXES = {"dip": 2, "azimuth": 3, "anisotropy": 2, "amplitude": 1}
 

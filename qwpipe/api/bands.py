@@ -10,7 +10,7 @@ from qwpipe.api.coefficients import VARIABLE, Coefficients, node_name
 from qwpipe.tiling.arrays import Index, extent, whole
 from qwpipe.tiling.graph import to_dask
 from qwpipe.tiling.stages import Arrays, Input, Layout, Span
-from qwpipe.transforms.base import locate
+from qwpipe.transforms.plan import locate
 
 
 def select_band(tree: xr.DataTree, level: Any, branch: str | None, band: Any) -> xr.DataArray:

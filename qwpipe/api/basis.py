@@ -13,7 +13,7 @@ from qwpipe.restoration import basis as bases
 from qwpipe.tiling.arrays import Index
 from qwpipe.tiling.graph import to_dask
 from qwpipe.tiling.stages import Arrays, Input, Layout, Reduction, Span, Stage, add_summaries
-from qwpipe.transforms.base import Key
+from qwpipe.transforms.plan import Key
 
 
 def best_basis(coefficients: xr.DataTree, *, cost: str = "l1", basis: str = "best", level: Any = None) -> xr.DataTree:

@@ -17,7 +17,8 @@ from qwpipe.tiling.graph import to_dask
 from qwpipe.tiling.grid import Tiling
 from qwpipe.tiling.stages import Input, Layout, Reduction, Span, Stage
 from qwpipe.transforms import transform_from
-from qwpipe.transforms.base import Key, Level, Plan, Transform, working_dtype
+from qwpipe.transforms.base import Transform, working_dtype
+from qwpipe.transforms.plan import Key, Level, Plan
 
 VARIABLE, MISSING, SELECTED = "coefficients", "missing", "selected"
 TRANSFORM_KEY, TILING_KEY, SOURCE_KEY = "qwpipe_transform", "qwpipe_tiling", "qwpipe_source"

@@ -18,7 +18,8 @@ from qwpipe.restoration.gaps import bridge, normalise
 from qwpipe.tiling.arrays import Index
 from qwpipe.tiling.grid import Tiling
 from qwpipe.tiling.stages import Arrays, Stage
-from qwpipe.transforms.base import Key, Transform
+from qwpipe.transforms.base import Transform
+from qwpipe.transforms.plan import Key
 
 _LEVELS: dict[int, list[Key]] = {1: [3, 4, 5], 2: [3, 4, 5], 3: [3]}
 

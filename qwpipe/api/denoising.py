@@ -16,7 +16,8 @@ from qwpipe.restoration.gaps import bridge, either, find_missing, find_mutes, no
 from qwpipe.tiling.arrays import Index, Lazy
 from qwpipe.tiling.grid import Tiling
 from qwpipe.tiling.stages import Arrays, Span, Stage
-from qwpipe.transforms.base import Key, Transform
+from qwpipe.transforms.base import Transform
+from qwpipe.transforms.plan import Key
 
 # By the number of axes. The second stage also looks through waveforms that are long one way and short the other.
 _FAST: dict[int, list[Key]] = {1: [4], 2: [4], 3: [4]}

@@ -16,7 +16,8 @@ from qwpipe.restoration.gaps import bridge, either, find_missing, find_mutes
 from qwpipe.tiling.arrays import Index
 from qwpipe.tiling.grid import Tiling
 from qwpipe.tiling.stages import Arrays, Stage
-from qwpipe.transforms.base import Key, Transform, azimuth_of, dip_of
+from qwpipe.transforms.base import Transform
+from qwpipe.transforms.plan import Key, azimuth_of, dip_of
 
 Range = Sequence[float] | None
 _LEVELS: dict[int, list[Key]] = {1: [6], 2: [6], 3: [4]}

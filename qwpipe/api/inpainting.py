@@ -15,7 +15,8 @@ from qwpipe.restoration.gaps import bridge, find_mutes, normalise
 from qwpipe.restoration.inpainting import inpaint_stack
 from qwpipe.tiling.arrays import Index
 from qwpipe.tiling.stages import Arrays, Stage
-from qwpipe.transforms.base import Key, Transform
+from qwpipe.transforms.base import Transform
+from qwpipe.transforms.plan import Key
 
 _LEVELS: dict[int, list[Key]] = {1: [4, 5, 6], 2: [3, 4, 5], 3: [3, 4]}
 

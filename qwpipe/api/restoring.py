@@ -10,7 +10,8 @@ from qwpipe.api.samples import Dims, Samples
 from qwpipe.api.transforming import check_transform
 from qwpipe.restoration.denoising import Denoiser, suited_levels
 from qwpipe.tiling.grid import Tiling
-from qwpipe.transforms.base import Key, Transform
+from qwpipe.transforms.base import Transform
+from qwpipe.transforms.plan import Key
 
 
 def choose_transform(given: Any, levels: Sequence[Key], samples: Samples, axes: Sequence[int], dims: Dims) -> Transform:

@@ -17,7 +17,8 @@ from qwpipe.restoration.noise import Noise
 from qwpipe.tiling.arrays import Index, block_counts, fit_block
 from qwpipe.tiling.grid import Tiling
 from qwpipe.tiling.stages import Arrays, Layout, Reduction, Stage
-from qwpipe.transforms.base import Key, Transform
+from qwpipe.transforms.base import Transform
+from qwpipe.transforms.plan import Key
 
 LONG_SPECTRUM = 16
 _SECOND: dict[int, list[Key]] = {1: [1, 2, 3], 2: [1, 2, (1, 3), (3, 1)]}

@@ -15,7 +15,7 @@ from qwpipe.restoration import gains, shrinkage
 from qwpipe.restoration.noise import Noise
 from qwpipe.tiling.arrays import Index
 from qwpipe.tiling.stages import Arrays, Reduction
-from qwpipe.transforms.base import Key, locate
+from qwpipe.transforms.plan import Key, locate
 
 
 @dataclass(frozen=True)

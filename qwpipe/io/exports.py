@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import xarray as xr
@@ -63,6 +63,9 @@ class Pieces:
 
     def __len__(self) -> int:
         return math.prod(self.counts)
+
+    def __iter__(self) -> Iterator[Region]:
+        return map(self.__getitem__, range(len(self)))
 
     def __getitem__(self, piece: int) -> Region:
         return block_region(tuple(map(int, np.unravel_index(piece, self.counts))), self.shape, self.block)

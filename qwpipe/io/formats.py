@@ -53,9 +53,13 @@ FORMATS = {
         Format("su", (".su",), "segy.reader:read_su", "segy.writer:SuExport"),
         Format("envi", (".hdr", ".img", ".dat", ".bsq", ".bil", ".bip"), "envi.reader:read", "envi.writer:EnviExport"),
         Format(
-            "tiff", (".tif", ".tiff"), "gdal:read_tiff", "gdal:TiffExport", (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
+            "tiff",
+            (".tif", ".tiff"),
+            "images.reader:read_tiff",
+            "images.writer:TiffExport",
+            (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"),
         ),
-        Format("png", (".png",), "gdal:read_png", "gdal:PngExport", (b"\x89PNG\r\n",)),
+        Format("png", (".png",), "images.reader:read_png", "images.writer:PngExport", (b"\x89PNG\r\n",)),
         Format("netcdf", (".nc", ".nc4"), "netcdf:read", "netcdf:NetcdfExport", (b"CDF\1", b"CDF\2")),
         Format("hdf5", (".h5", ".hdf5", ".he5"), "netcdf:read", None, (b"\x89HDF\r\n",)),
         Format("raw", (".raw", ".bin"), "raw:read"),

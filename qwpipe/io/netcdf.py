@@ -156,8 +156,7 @@ def _write_variable(file: Any, name: str, array: xr.DataArray, more: dict[str, s
     chunk = fit_block(array.shape, dtype.itemsize, limit=_SMALL_BYTES)
     target = file.create_variable(name, tuple(sizes), stored, chunks=(*chunk, *[dtype.itemsize] * is_bytes))
     target.attrs.update(attrs)
-    pieces = Pieces(array, range(array.ndim)[::-1])
-    for region in map(pieces.__getitem__, range(len(pieces))):
+    for region in Pieces(array, range(array.ndim)[::-1]):
         values = np.ascontiguousarray(array.variable[region].values)
         target[region] = values[..., None].view(np.uint8) if is_bytes else values.astype(stored, copy=False)
 

@@ -12,7 +12,7 @@ from matplotlib.colors import LogNorm
 from qwpipe.api.attributes import band_energy
 from qwpipe.api.coefficients import SELECTED, Coefficients, node_name
 from qwpipe.errors import QwpipeError
-from qwpipe.transforms.base import Key, Level
+from qwpipe.transforms.plan import Key, Level
 
 _GALLERY = 8  # bands along each side
 

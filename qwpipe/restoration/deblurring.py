@@ -9,7 +9,8 @@ import scipy.fft
 
 from qwpipe.restoration import gains, shrinkage
 from qwpipe.restoration.noise import Noise
-from qwpipe.transforms.base import Key, Transform
+from qwpipe.transforms.base import Transform
+from qwpipe.transforms.plan import Key
 
 _SOLVED = 1e-6  # of the first residual's energy
 _DAMPING = 0.01  # keeps the preconditioner from boosting what the gaps, not the blur, decide

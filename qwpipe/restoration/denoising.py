@@ -7,10 +7,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from qwpipe import _buffers
 from qwpipe._jit import kernel
 from qwpipe.restoration import gains
 from qwpipe.restoration.noise import Noise
-from qwpipe.transforms.base import Key, Transform
+from qwpipe.transforms.base import Transform
+from qwpipe.transforms.plan import Key
 
 _RISK_FLOOR = 0.002
 
@@ -59,7 +61,7 @@ def refine_stack(stack: np.ndarray, pilot: np.ndarray, transform: Transform, noi
     plan = transform.plan(stack.shape[1:], stack.dtype)
     ndim = len(plan.shape)
     parts, guides = plan.split(stack), plan.split(pilot)
-    total, weight = np.zeros_like(stack), np.zeros(stack.shape, np.float32)
+    total, weight = _buffers.zeros(stack.shape, stack.dtype), _buffers.zeros(stack.shape, np.float32)
     for frame in transform.frames():
         alone = frame.plan(plan.shape, plan.dtype)
         deviations = {key: noise.deviation(alone, key) for key in alone.levels}

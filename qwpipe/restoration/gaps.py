@@ -3,6 +3,7 @@
 import math
 
 import numpy as np
+import scipy.ndimage
 
 from qwpipe._jit import kernel
 from qwpipe.errors import QwpipeError
@@ -28,7 +29,12 @@ def find_mutes(stack: np.ndarray, tolerance: float = 0.0) -> np.ndarray | None:
     for axis in range(1, stack.ndim):
         run = _MUTE_RUN if axis == stack.ndim - 1 else _LATERAL_RUN
         _mark_runs(_lines(np.ascontiguousarray(zero), axis), run, _lines(muted, axis))
-    return muted if muted.any() else None
+    if not muted.any():
+        return None
+    if np.count_nonzero(muted) < np.count_nonzero(zero):  # the thin end of a mute is part of it
+        cross = scipy.ndimage.generate_binary_structure(stack.ndim - 1, 1)[None]
+        muted = scipy.ndimage.binary_dilation(muted, cross, _LATERAL_RUN, zero)
+    return muted
 
 
 def either(first: np.ndarray | None, second: np.ndarray | None) -> np.ndarray | None:

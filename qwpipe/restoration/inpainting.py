@@ -9,7 +9,8 @@ import scipy.ndimage
 from qwpipe.restoration import gains
 from qwpipe.restoration.denoising import shrink_stack
 from qwpipe.restoration.noise import Noise
-from qwpipe.transforms.base import Key, Transform
+from qwpipe.transforms.base import Transform
+from qwpipe.transforms.plan import Key
 
 _FIRST = 0.6  # thresholds, in standard deviations of the known samples
 _LAST = {

@@ -13,7 +13,7 @@ import numpy as np
 import scipy.ndimage
 
 from qwpipe.restoration.gaps import bridge, normalise
-from qwpipe.transforms.base import Key, Plan
+from qwpipe.transforms.plan import Key, Plan
 from qwpipe.transforms.qwp import QWP
 
 SHORTEST_AXIS = 8

@@ -14,7 +14,8 @@ import scipy.fft
 from qwpipe import _buffers
 from qwpipe.errors import QwpipeError, check_integer
 from qwpipe.transforms.axis import AxisBank, Network
-from qwpipe.transforms.base import MAX_AXES, Key, Level, Part, Plan, Transform, fold_spectrum
+from qwpipe.transforms.base import MAX_AXES, Transform
+from qwpipe.transforms.plan import Key, Level, Part, Plan, fold_spectrum
 
 MAX_LEVEL = 12
 

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from qwpipe.transforms.base import Key, Level, Part, Plan, fold_spectrum
 from qwpipe.transforms.factors import minimum_phase
+from qwpipe.transforms.plan import Key, Level, Part, Plan, fold_spectrum
 
 Vector = tuple[int, ...]
 Taps = list[tuple[Vector, float]]

@@ -9,7 +9,8 @@ from typing import Any, ClassVar
 import numpy as np
 
 from qwpipe.errors import QwpipeError, check_choice, check_integer
-from qwpipe.transforms.base import Key, Plan, Transform
+from qwpipe.transforms.base import Transform
+from qwpipe.transforms.plan import Key, Plan
 from qwpipe.transforms.pyramid import Bank, PyramidPlan, Vector
 
 _USUAL = {2: ((1, 0), (0, 1), (1, 1), (-1, 1)), 3: tuple(itertools.product((0, 1), repeat=3))[1:]}

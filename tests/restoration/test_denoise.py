@@ -75,7 +75,7 @@ def test_the_estimate_is_blind_to_mutes_gaps_dead_traces_and_steep_dips():
     x[time < 0.8 * trace] = 0
     x[::7], x[3::11], x[:40, 300:] = 0, np.nan, np.nan
     result = qwpipe.denoise(xr.DataArray(x))
-    assert np.array_equal(np.isnan(result), np.isnan(x)) and not result.values[(x == 0) & (trace > 5)].any()
+    assert np.array_equal(np.isnan(result), np.isnan(x)) and not result.values[x == 0].any()
     x = np.where((x == 0) | np.isnan(x), x, section(300, 400) + 0.5 * noise(300, 400))
     assert measured(qwpipe.denoise(xr.DataArray(x)))["sigma"] == pytest.approx(0.5, rel=0.06)
     steep = 3 * np.sin(2.7 * trace + 1.2 * time) + 0.5 * noise(300, 400)

@@ -1,5 +1,6 @@
 """Export to SEG-Y and Seismic Unix, with every header byte of the array's past if it has one."""
 
+import itertools
 import json
 import math
 import os
@@ -104,7 +105,7 @@ class SegyExport(Export):
         code = self.past.get("format") or samples.code_of(self.array.dtype)
         if code in (samples.IBM, samples.IEEE, samples.DOUBLE):
             return int(code)
-        pieces = (self.array.variable[self.pieces[n]].values for n in range(len(self.pieces)))
+        pieces = (self.array.variable[region].values for region in self.pieces)
         live = (values[~np.isnan(values).all(axis=-1)] for values in pieces)
         same = self.array.dtype == samples.sample_dtype(code) and samples.sample_bytes(code) != 3
         return (
@@ -115,7 +116,7 @@ class SegyExport(Export):
         """Each cell's place in the file; and a header and rules from which to make those of new traces."""
         shape = self.array.shape[:-1]
         numbers, present = np.empty(shape, np.int32), np.empty(shape, bool)
-        for region in map(self.pieces.__getitem__, range(len(self.pieces))):
+        for region in self.pieces:
             numbers[region[:-1]] = found = self._per_trace(NUMBER, region)
             present[region[:-1]] = found >= 0
             if (found < 0).any():
@@ -127,7 +128,7 @@ class SegyExport(Export):
         template, rules = np.zeros(0, np.uint8), np.zeros(0)
         if np.count_nonzero(present) > np.count_nonzero(numbers >= 0):
             headers, cells = [], []
-            for region in map(self.pieces.__getitem__, range(0, len(self.pieces), 1 + len(self.pieces) // 40)):
+            for region in itertools.islice(self.pieces, 0, None, 1 + len(self.pieces) // 40):
                 live = np.argwhere(numbers[region[:-1]] >= 0)
                 live = live[np.unique(np.linspace(0, len(live) - 1, min(len(live), _FITTED)).astype(int))]
                 headers.append(self._headers(region).reshape(*extent(region[:-1]), -1)[tuple(live.T)])

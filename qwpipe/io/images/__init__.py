@@ -1,0 +1,1 @@
+"""GeoTIFF, multi-page TIFF and PNG, through GDAL."""
