@@ -26,22 +26,24 @@ def projection(*options: object) -> int:
     return parse_size(re.search(r"Memory +(.*) projected", watch(COMMAND, "plan", "p.yaml", *options).output)[1])
 
 
-def _warm(steps: list, kind: str = "seismic") -> None:
+def _warm(steps: list) -> None:
     """Compile the kernels, which happens once for each installation."""
-    source = {"synthetic": {"kind": kind, "shape": [40, 40, 40]} | ({"dead": 0.1} if kind == "seismic" else {})}
+    source = {"synthetic": {"shape": [40, 40, 40], "dead": 0.1}}
     watch(COMMAND, "run", pipeline(source, steps, "warm.zarr"), "--overwrite")
 
 
-def _size_rows(shapes: list[tuple[int, int, int]]) -> str:
+def _size_rows(shapes: list[tuple[int, int, int]], stored: bool = True) -> str:
     rows = []
     with scratch_folder():
         _warm(THROUGH)
         for shape in shapes:
             if shutil.disk_usage(".").free < 9 * np.prod(shape):
                 raise SystemExit(f"skipped: no room for two cubes of {shape}")
-            synthesize(*shape)
-            run = watch(COMMAND, "run", pipeline("in.zarr", THROUGH), "--memory", "1GB")
-            remove("in.zarr", "out.zarr")
+            if stored:
+                synthesize(*shape)
+            source = "in.zarr" if stored else {"synthetic": {"shape": shape}}
+            run = watch(COMMAND, "run", pipeline(source, THROUGH), "--memory", "1GB")
+            remove("out.zarr", *["in.zarr"] * stored)
             samples = np.prod(shape)
             rows.append(
                 [
@@ -60,11 +62,11 @@ def sizes() -> str:
 
 def beyond_memory() -> str:
     side = 128 * int(np.ceil(np.sqrt(max(26e9, 1.02 * psutil.virtual_memory().total) / 4096) / 128))
-    return _size_rows([(side, side, 1024)])
+    return _size_rows([(side, side, 1024)], stored=False)
 
 
 def projections() -> str:
-    blur = {"kernel": [[[1, 2, 1]]], "sigma": 0.5, "iterations": 2, "cg_iterations": 3}
+    blur = {"kernel": [[[1, 2, 1]]], "sigma": 0.5, "iterations": 2, "cg_iterations": 2}
     flat = {"dims": ["crossline", "time"]}
     cases: list[tuple[str, list, str, list]] = [
         ("convert to Zarr", [], "out.zarr", []),
@@ -81,17 +83,26 @@ def projections() -> str:
         ("denoise, fast, to .npy", [{"denoise": {"quality": "fast"}}], "out.npy", []),
         ("denoise, 2D, local noise", [{"denoise": flat | {"noise": "local"}}], "out.zarr", []),
         ("inpaint", [{"inpaint": {"iterations": 4}}], "out.zarr", []),
+        ("fan_filter", [{"fan_filter": {"dip": [30, 60]}}], "out.zarr", []),
+        ("attributes", ["attributes"], "out.zarr", []),
         ("deblur", [{"deblur": blur}], "out.zarr", []),
         ("denoise, subspace", ["denoise"], "out.zarr", []),
     ]
     rows = []
     with scratch_folder():
-        synthesize(256, 256, 384, options=("--dead", 0.05))
+        _warm(
+            [
+                step
+                for name, steps, *_ in cases
+                if not name.startswith(("forward, stored", "deblur", "attributes"))
+                for step in steps
+            ]
+        )
+        synthesize(256, 256, 256, options=("--dead", 0.05))
         for name, steps, out, options in cases:
             kind = "hyperspectral" if "subspace" in name else "seismic"
             if kind == "hyperspectral":
                 synthesize(600, 600, 200, kind=kind)
-            _warm(steps, kind)
             pipeline("in.zarr", steps, out)
             projected, run = projection(*options), watch(COMMAND, "run", "p.yaml", *options)
             remove(out)
