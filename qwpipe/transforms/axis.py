@@ -9,6 +9,8 @@ from qwpipe import _buffers
 from qwpipe.transforms.butterflies import RADICES, sweep
 from qwpipe.transforms.lanes import WIDTH
 
+_POSITIONS_TOGETHER = 4
+
 
 class Network:
     """The butterflies of one axis, collected in the order in which analysis applies them.
@@ -39,9 +41,11 @@ class Network:
 
 @dataclass(frozen=True)
 class _Program:
-    bins: np.ndarray  # per buffer row, or -1
-    band: np.ndarray  # per buffer row, or -1
-    position: np.ndarray
+    """One direction of a bank. Rows are named by where they start in the buffer."""
+
+    spectral: np.ndarray  # rows, over their bins, over whether they are mirrored
+    spatial: np.ndarray  # rows, over their bands, over their positions
+    blank: np.ndarray
     pairs: np.ndarray
     matrices: np.ndarray
     roots: np.ndarray
@@ -53,9 +57,14 @@ class AxisBank:
     Arrays on the spectral side are (outer, bin, done bands, done positions), and on the other side
     (outer, band, done bands, position, done positions), where "done" are the axes transformed earlier.
     The band FFTs are unnormalised; `scales` multiplies the analysis and its adjoint.
+
+    Spectra come in a stack, of which one `slot` is meant. With `halved` they end at the Nyquist bin, and bin −k
+    is the conjugate of bin k in the slot as far from the stack's other end.
     """
 
-    def __init__(self, network: Network, level: int, dtype: np.dtype, scales: tuple[float, float]) -> None:
+    def __init__(
+        self, network: Network, level: int, dtype: np.dtype, scales: tuple[float, float], halved: bool = False
+    ) -> None:
         self.length, self.bands = network.length, 2**level
         self.positions = self.length // self.bands
         self._radices, digits = _factorise(self.positions)
@@ -63,56 +72,82 @@ class AxisBank:
         self._own_fft = int(np.prod(self._radices)) == self.positions
 
         rows = np.arange(network.bins.size)
-        inside = rows < self.length
-        order = np.arange(self.bands)
-        band = np.where(inside, np.argsort(order ^ (order >> 1))[rows // self.positions % self.bands], -1)
-        position = rows % self.positions
-        pairs = np.concatenate(network.pairs)
-        matrices = np.concatenate(network.matrices).astype(complex)
-        # Scaling each row where a butterfly first reads it costs nothing at run time.
-        fresh = np.zeros(pairs.size, bool)
-        fresh[np.unique(pairs, return_index=True)[1]] = True
-        analysis, adjoint = (matrices * np.where(fresh, scale, 1).reshape(-1, 1, 2) for scale in scales)
+        node, position = np.divmod(rows, self.positions)
+        # A spare row after each node keeps the rows that butterflies join out of the same cache sets.
+        starts = (rows + node * (1 - self.positions % 2)) * WIDTH
+        self._size, self._band_starts = starts[-1] + WIDTH, starts[: self.length : self.positions].copy()
+        band, place = np.divmod(rows[: self.length], self.positions)
+        first = (band ^ (band >> 1)) * self.positions  # frequency order is the Gray code of the tree's
+        scrambled = np.argsort(digits)
+        mirrored = halved & (network.bins > self.length // 2)
+        bins = np.where(mirrored, self.length - network.bins, network.bins)
+        # In the order of memory; a bin that fills several rows is read again while it is still in the cache.
+        used = np.lexsort((bins, rows // self.length, bins // WIDTH, mirrored))
+        used = used[bins[used] >= 0]
+
+        pairs, analysis, adjoint = _butterflies(network, self.positions, scales)
         roots = np.exp(2j * np.pi * np.arange(self.positions) / self.positions)
         self._forward = _Program(
-            network.bins,
-            band,
-            digits[position],
-            pairs,
+            np.stack([starts, bins, mirrored])[:, used],
+            np.stack([starts[first + scrambled[place]], band, place]),
+            starts[bins < 0],
+            starts[pairs],
             np.ascontiguousarray(analysis, dtype),
             roots.astype(dtype),
         )
         # The adjoint's FFT comes first and scrambles the rows, so its butterflies look them up.
-        moved = np.where(inside, rows - position + np.argsort(digits)[position], rows)
-        bins = np.empty_like(network.bins)
-        bins[moved] = network.bins
-        transposed = np.ascontiguousarray(adjoint[::-1].conj().transpose(0, 2, 1), dtype)
-        self._adjoint = _Program(bins, band, position, moved[pairs[::-1]], transposed, roots.conj().astype(dtype))
+        moved = starts[rows - position + scrambled[position]]
+        self._adjoint = _Program(
+            np.stack([moved, bins, mirrored])[:, used],
+            np.stack([starts[first + place], band, place]),
+            starts[self.length :],
+            moved[pairs[::-1]],
+            np.ascontiguousarray(adjoint[::-1].conj().transpose(0, 2, 1), dtype),
+            roots.conj().astype(dtype),
+        )
 
-    def analyze(self, spectrum: np.ndarray, out: np.ndarray) -> None:
+    def analyze(self, spectra: np.ndarray, out: np.ndarray, slot: int = 0) -> None:
         """Fill `out` with the coefficients."""
-        self._sweep(self._forward, spectrum, out)
+        self._sweep(self._forward, spectra, slot, out)
         if not self._own_fft:
             out[...] = scipy.fft.ifft(out, axis=3, norm="forward")
 
-    def add_adjoint(self, coefficients: np.ndarray, spectrum: np.ndarray) -> None:
-        """Add the adjoint of `analyze` to `spectrum`."""
+    def add_adjoint(self, coefficients: np.ndarray, spectra: np.ndarray, slot: int = 0) -> None:
+        """Add the adjoint of `analyze` to `spectra`."""
         if not self._own_fft:
             coefficients = np.ascontiguousarray(scipy.fft.fft(coefficients, axis=3))
-        self._sweep(self._adjoint, spectrum, coefficients)
+        self._sweep(self._adjoint, spectra, slot, coefficients)
 
-    def _sweep(self, program: _Program, spectrum: np.ndarray, coefficients: np.ndarray) -> None:
-        outer, bins, bands, inner = spectrum.shape
+    def _sweep(self, program: _Program, spectra: np.ndarray, slot: int, coefficients: np.ndarray) -> None:
+        slots, outer, bins, bands, inner = spectra.shape
         cells = bands * inner
-        spectral = (spectrum.reshape(-1), program.bins * cells, np.array([bands, inner, bins * cells, inner]))
-        rows = program.band * (self.positions * cells) + program.position * inner
+        rows, number, mirrored = program.spectral
+        places = (np.where(mirrored, slots - 1 - slot, slot) * (outer * bins) + number) * cells
+        spectral = (spectra.reshape(-1), np.stack([rows, places]), np.array([bands, inner, bins * cells, inner]))
+        conjugated = rows[mirrored != 0]
+        rows, band, position = program.spatial
+        places = band * (self.positions * cells) + position * inner
         layout = np.array([bands, inner, self.length * cells, self.positions * inner])
-        spatial = (coefficients.reshape(-1), np.where(program.band < 0, -1, rows), layout)
+        spatial = (coefficients.reshape(-1), np.stack([rows, places]), layout)
         adjoint = program is self._adjoint
         source, target = (spatial, spectral) if adjoint else (spectral, spatial)
-        buffer = _buffers.zeros([program.bins.size * WIDTH], spectrum.dtype)
-        stages = (program.pairs, program.matrices, self._radices, program.roots)
-        sweep(*source, *target, outer * cells, self.length, *stages, adjoint, buffer)
+        mixing = (program.blank, conjugated, program.pairs, program.matrices)
+        ffts = (self._band_starts, self._radices, program.roots)
+        sweep(*source, *target, outer * cells, *mixing, *ffts, adjoint, _buffers.zeros([self._size], spectra.dtype))
+
+
+def _butterflies(network: Network, positions: int, scales: tuple[float, float]) -> tuple[np.ndarray, ...]:
+    """The pairs of rows, and their matrices at each of `scales`.
+
+    Butterflies join only rows of one position, so positions are taken a few at a time, which stay in the first cache.
+    """
+    pairs, matrices = np.concatenate(network.pairs), np.concatenate(network.matrices).astype(complex)
+    order = np.argsort(pairs[:, 0] % positions // _POSITIONS_TOGETHER, kind="stable")
+    pairs, matrices = pairs[order], matrices[order]
+    # Scaling each row where a butterfly first reads it costs nothing at run time.
+    fresh = np.zeros(pairs.size, bool)
+    fresh[np.unique(pairs, return_index=True)[1]] = True
+    return pairs, *(matrices * np.where(fresh, scale, 1).reshape(-1, 1, 2) for scale in scales)
 
 
 def _factorise(length: int) -> tuple[np.ndarray, np.ndarray]:

@@ -7,7 +7,7 @@ All stages of the tree and the FFTs of the bands run there, so the block crosses
 import numpy as np
 
 from qwpipe._jit import inlined, kernel
-from qwpipe.transforms.lanes import WIDTH, load, prefetch, store, times_i, zeros
+from qwpipe.transforms.lanes import WIDTH, conjugate, load, prefetch, store, times_i, transpose, zeros
 
 RADICES = (4, 2, 3, 5)
 
@@ -27,53 +27,76 @@ def _locate(first: int, lines: int, layout: np.ndarray, offsets: np.ndarray) -> 
     return first + WIDTH <= lines and offsets[WIDTH - 1] - offsets[0] == WIDTH - 1
 
 
+@inlined
+def _is_run(places: np.ndarray, first: int) -> bool:
+    """Whether `WIDTH` places from `first` on follow each other in memory."""
+    if first + WIDTH > places.size:
+        return False
+    for n in range(1, WIDTH):  # noqa: SIM110  Numba has no all() of a generator
+        if places[first + n] != places[first] + n:
+            return False
+    return True
+
+
 @kernel
 def _gather(
-    buffer: np.ndarray, array: np.ndarray, rows: np.ndarray, offsets: np.ndarray, count: int, packed: bool
+    buffer: np.ndarray, array: np.ndarray, moves: np.ndarray, offsets: np.ndarray, count: int, packed: bool
 ) -> None:
-    for row in range(rows.size):
-        at = rows[row]
-        if at < 0:
-            store(buffer, row * WIDTH, zeros(buffer))
-        elif packed:
-            store(buffer, row * WIDTH, load(array, at + offsets[0]))
+    rows, places, n = moves[0], moves[1], 0
+    while n < rows.size:
+        if packed:
+            store(buffer, rows[n], load(array, places[n] + offsets[0]))
+        elif count == WIDTH and _is_run(places, n):
+            transpose(array, offsets, places[n], buffer, rows[n:], 0, False)
+            n += WIDTH - 1
         else:
             for lane in range(count):
-                buffer[np.uintp(row * WIDTH + lane)] = array[np.uintp(at + offsets[lane])]
+                buffer[np.uintp(rows[n] + lane)] = array[np.uintp(places[n] + offsets[lane])]
+        n += 1
 
 
 @kernel
 def _scatter(
-    buffer: np.ndarray, array: np.ndarray, rows: np.ndarray, offsets: np.ndarray, count: int, packed: bool, add: bool
+    buffer: np.ndarray, array: np.ndarray, moves: np.ndarray, offsets: np.ndarray, count: int, packed: bool, add: bool
 ) -> None:
-    for row in range(rows.size):
-        at = rows[row]
-        if at < 0:
-            continue
+    rows, places, n = moves[0], moves[1], 0
+    while n < rows.size:
         if packed:
-            value = load(buffer, row * WIDTH)
-            store(array, at + offsets[0], value + load(array, at + offsets[0]) if add else value)
+            at, value = places[n] + offsets[0], load(buffer, rows[n])
+            store(array, at, value + load(array, at) if add else value)
+        elif count == WIDTH and _is_run(places, n):
+            transpose(buffer, rows[n:], 0, array, offsets, places[n], add)
+            n += WIDTH - 1
         elif add:
             for lane in range(count):
-                array[np.uintp(at + offsets[lane])] += buffer[np.uintp(row * WIDTH + lane)]
+                array[np.uintp(places[n] + offsets[lane])] += buffer[np.uintp(rows[n] + lane)]
         else:
             for lane in range(count):
-                array[np.uintp(at + offsets[lane])] = buffer[np.uintp(row * WIDTH + lane)]
+                array[np.uintp(places[n] + offsets[lane])] = buffer[np.uintp(rows[n] + lane)]
+        n += 1
 
 
 @kernel
-def _mix(
-    buffer: np.ndarray, pairs: np.ndarray, matrices: np.ndarray, array: np.ndarray, rows: np.ndarray, ahead: int
-) -> None:
+def _conjugate(buffer: np.ndarray, rows: np.ndarray) -> None:
+    for row in rows:
+        store(buffer, row, conjugate(load(buffer, row)))
+
+
+@kernel
+def _mix(buffer: np.ndarray, pairs: np.ndarray, matrices: np.ndarray, written: tuple, read: tuple) -> None:
     """Multiply each pair of rows by its 2×2 matrix, in place.
 
-    Meanwhile fetch `rows` of the lines that start at `ahead`: they are too many streams for the processor to foresee.
+    Meanwhile fetch what is `written` and `read` next, each an array, places and a start: the rows are too many
+    streams for the processor to foresee.
     """
+    (target, ends, end), (source, starts, start) = written, read
     for n in range(pairs.shape[0]):
-        if n < rows.size:
-            prefetch(array, ahead + rows[n])
-            prefetch(array, ahead + rows[n] + WIDTH // 2)
-        i, j = pairs[n, 0] * WIDTH, pairs[n, 1] * WIDTH
+        if n < ends.size:
+            prefetch(target, end + ends[n])
+        back = pairs.shape[0] - 1 - n
+        if back < starts.size:
+            prefetch(source, start + starts[np.uintp(back)])
+        i, j = pairs[n, 0], pairs[n, 1]
         a, b = load(buffer, i), load(buffer, j)
         low, high = a * matrices[n, 0, 0] + b * matrices[n, 0, 1], a * matrices[n, 1, 0] + b * matrices[n, 1, 1]
         store(buffer, i, low)
@@ -81,15 +104,15 @@ def _mix(
 
 
 @kernel
-def _fft(buffer: np.ndarray, rows: int, radices: np.ndarray, roots: np.ndarray, sign: float) -> None:
-    """Transform each run of ``roots.size`` rows in place, leaving it in digit-reversed order."""
+def _fft(buffer: np.ndarray, first: int, radices: np.ndarray, roots: np.ndarray, sign: float) -> None:
+    """Transform ``roots.size`` rows from `first` on in place, leaving them in digit-reversed order."""
     span = roots.size
     for radix in radices:
         part, step = span // radix, roots.size // span
         s = part * WIDTH
         for k in range(part):
             t = np.uintp(k * step)
-            for start in range(k * WIDTH, rows * WIDTH, span * WIDTH):
+            for start in range(first + k * WIDTH, first + roots.size * WIDTH, span * WIDTH):
                 a, b = load(buffer, start), load(buffer, start + s)
                 if radix == 2:
                     store(buffer, start, a + b)
@@ -127,36 +150,45 @@ def _fft(buffer: np.ndarray, rows: int, radices: np.ndarray, roots: np.ndarray, 
 @kernel
 def sweep(
     source: np.ndarray,
-    source_rows: np.ndarray,
+    source_moves: np.ndarray,
     source_layout: np.ndarray,
     target: np.ndarray,
-    target_rows: np.ndarray,
+    target_moves: np.ndarray,
     target_layout: np.ndarray,
     lines: int,
-    length: int,
+    blank: np.ndarray,
+    mirrored: np.ndarray,
     pairs: np.ndarray,
     matrices: np.ndarray,
+    bands: np.ndarray,
     radices: np.ndarray,
     roots: np.ndarray,
     adjoint: bool,
     buffer: np.ndarray,
 ) -> None:
-    """Take every line of `source` through the butterflies and then the band FFTs, into `target`.
+    """Take every line of `source` through the butterflies and then the FFTs of the `bands`, into `target`.
 
-    With `adjoint` the FFTs come first, and the result is added to `target`. Row r of the buffer lies
-    ``rows[r]`` elements into its line, or nowhere if that is negative. A layout says where lines start:
-    it holds the count of bands and of positions on the axes already done, and the steps between outer
-    indices and between those bands.
+    With `adjoint` the FFTs come first, and the result is added to `target`. Rows are named by where they start
+    in the buffer. Moves are rows, over how many elements into its line each lies. `blank` rows start as zero,
+    and `mirrored` ones are conjugated on the spectral side. A layout says where lines start: it holds the count
+    of bands and of positions on the axes already done, and the steps between outer indices and between those bands.
     """
     starts, ends = np.zeros(WIDTH, np.intp), np.zeros(WIDTH, np.intp)
     for first in range(0, lines, WIDTH):
         count = min(WIDTH, lines - first)
-        _gather(buffer, source, source_rows, starts, count, _locate(first, lines, source_layout, starts))
+        _gather(buffer, source, source_moves, starts, count, _locate(first, lines, source_layout, starts))
+        for row in blank:
+            store(buffer, row, zeros(buffer))
         packed = _locate(first, lines, target_layout, ends)
+        written, read = (target, target_moves[1], ends[0]), (source, source_moves[1], starts[count - 1] + 1)
         if adjoint:
-            _fft(buffer, length, radices, roots, -1.0)
-            _mix(buffer, pairs, matrices, source, source_rows, starts[count - 1] + 1)
+            for band in bands:
+                _fft(buffer, band, radices, roots, -1.0)
+            _mix(buffer, pairs, matrices, written, read)
+            _conjugate(buffer, mirrored)
         else:
-            _mix(buffer, pairs, matrices, target, target_rows, ends[count - 1] + 1 - WIDTH)
-            _fft(buffer, length, radices, roots, 1.0)
-        _scatter(buffer, target, target_rows, ends, count, packed, adjoint)
+            _conjugate(buffer, mirrored)
+            _mix(buffer, pairs, matrices, written, read)
+            for band in bands:
+                _fft(buffer, band, radices, roots, 1.0)
+        _scatter(buffer, target, target_moves, ends, count, packed, adjoint)

@@ -31,15 +31,15 @@ class _LanesModel(models.PrimitiveModel):
         super().__init__(manager, lanes, ir.VectorType(element, 2 * WIDTH))
 
 
-def _pointer(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-    kind = signature.args[0]
-    data = context.make_array(kind)(context, builder, args[0]).data
+def _pointer(context: Any, builder: Any, kind: Any, array: Any, index: Any) -> Any:
+    data = context.make_array(kind)(context, builder, array).data
     vector = context.get_value_type(_Lanes(kind.dtype.underlying_float))
-    return builder.bitcast(builder.gep(data, [args[1]]), vector.as_pointer())
+    return builder.bitcast(builder.gep(data, [index]), vector.as_pointer())
 
 
-def _shuffle(builder: Any, vector: Any, order: list[int]) -> Any:
-    return builder.shuffle_vector(vector, vector, ir.Constant(ir.VectorType(ir.IntType(32), len(order)), order))
+def _shuffle(builder: Any, vector: Any, order: list[int], second: Any = None) -> Any:
+    mask = ir.Constant(ir.VectorType(ir.IntType(32), len(order)), order)
+    return builder.shuffle_vector(vector, vector if second is None else second, mask)
 
 
 def _spread(builder: Any, kind: Any, scalar: Any) -> Any:
@@ -57,7 +57,7 @@ def load(_: Any, array: Any, index: Any) -> Any:
     """``array[index : index + WIDTH]`` of a contiguous complex array, unchecked."""
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.load(_pointer(context, builder, signature, args), align=4)
+        return builder.load(_pointer(context, builder, array, *args[:2]), align=4)
 
     return _Lanes(array.dtype.underlying_float)(array, types.intp), build
 
@@ -67,26 +67,54 @@ def store(_: Any, array: Any, index: Any, value: Any) -> Any:
     """``array[index : index + WIDTH] = value``, unchecked."""
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        builder.store(args[2], _pointer(context, builder, signature, args), align=4)
+        builder.store(args[2], _pointer(context, builder, array, *args[:2]), align=4)
 
     return types.void(array, types.intp, value), build
 
 
 @intrinsic
-def prefetch(_: Any, array: Any, index: Any) -> Any:
-    """Start to fetch the cache line of ``array[index]``, which need not exist."""
+def transpose(_: Any, source: Any, origins: Any, shift: Any, target: Any, places: Any, move: Any, add: Any) -> Any:
+    """Copy, or `add`, a square of `WIDTH` vectors with its rows turned into columns, unchecked.
+
+    Vector n is read at ``source[origins[n] + shift]``, and written at ``target[places[n] + move]``.
+    """
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        word, address = (
-            ir.IntType(32),
-            builder.bitcast(_pointer(context, builder, signature, args), ir.IntType(8).as_pointer()),
-        )
+        def pointers(at: int) -> list[Any]:
+            table = context.make_array(signature.args[at + 1])(context, builder, args[at + 1]).data
+            starts = (builder.load(cgutils.gep_inbounds(builder, table, n)) for n in range(WIDTH))
+            return [_pointer(context, builder, source, args[at], builder.add(start, args[at + 2])) for start in starts]
+
+        half = WIDTH // 2
+        zipped = [2 * (lane + side * WIDTH) + part for lane in range(WIDTH) for side in (0, 1) for part in (0, 1)]
+        vectors = [builder.load(pointer, align=4) for pointer in pointers(0)]
+        for _ in range(half.bit_length()):  # each perfect shuffle trades one bit of the row for one of the lane
+            vectors = [
+                _shuffle(builder, vectors[n], order, vectors[n + half])
+                for n in range(half)
+                for order in (zipped[: 2 * WIDTH], zipped[2 * WIDTH :])
+            ]
+        with builder.if_else(args[6]) as cases:
+            for adding, case in zip((True, False), cases, strict=True):
+                with case:
+                    for pointer, vector in zip(pointers(3), vectors, strict=True):
+                        total = builder.fadd(vector, builder.load(pointer, align=4)) if adding else vector
+                        builder.store(total, pointer, align=4)
+
+    return types.void(source, origins, types.intp, target, places, types.intp, types.boolean), build
+
+
+@intrinsic
+def prefetch(_: Any, array: Any, index: Any) -> Any:
+    """Start to fetch ``array[index : index + WIDTH]``, which need not exist."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        word, address = ir.IntType(32), builder.bitcast(_pointer(context, builder, array, *args), cgutils.voidptr_t)
         kind = ir.FunctionType(ir.VoidType(), [address.type, word, word, word])
-        # For reading, into the second-level cache, of data.
-        builder.call(
-            cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0"),
-            [address, word(0), word(2), word(1)],
-        )
+        fetch = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        for line in range(0, WIDTH * array.dtype.bitwidth // 8, 64):
+            # For reading, into the second-level cache, of data.
+            builder.call(fetch, [builder.gep(address, [word(line)]), word(0), word(2), word(1)])
 
     return types.void(array, types.intp), build
 
@@ -105,6 +133,16 @@ def zeros(_: Any, array: Any) -> Any:
 def times_i(_: Any, value: Any) -> Any:
     """Every lane multiplied by the imaginary unit."""
     return value(value), lambda context, builder, signature, args: _turn(builder, args[0])
+
+
+@intrinsic
+def conjugate(_: Any, value: Any) -> Any:
+    """The complex conjugate of every lane."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.fmul(args[0], ir.Constant(args[0].type, [1.0, -1.0] * WIDTH))
+
+    return value(value), build
 
 
 @intrinsic

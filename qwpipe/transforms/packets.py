@@ -29,7 +29,7 @@ class PacketTransform(Transform):
     signs: ClassVar[str] = "+-"
     """The waveforms of one axis: a complex pair, or ``"+"`` alone for real ones."""
     one_sided: ClassVar[bool] = False
-    """Whether the ``+`` waveforms have no negative frequencies, so that half of the spectrum serves."""
+    """Whether the ``+`` waveforms have no negative frequencies, so that each branch needs one half of the spectrum."""
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "levels", _check_levels(self.levels))
@@ -71,21 +71,22 @@ class PacketPlan(Plan):
     """One FFT of the block serves all levels and branches.
 
     The axes are then taken from last to first, so branches that agree on the later axes share that work,
-    and the largest step, along the first axis, finds its lines side by side in memory.
+    and the largest step, along the first axis, finds its lines side by side in memory. The block is real,
+    so along that axis only the positive frequencies are kept: a branch's negative ones, if it has any, are the
+    conjugates of those of the branch with the opposite signs.
     """
 
     def __init__(self, transform: PacketTransform, shape: tuple[int, ...], dtype: np.dtype) -> None:
         self.shape, self.dtype = shape, dtype
         ndim = len(shape)
         self._complex = np.result_type(dtype, np.complex64)
-        self._one_sided = transform.one_sided
         self.independent_branches = transform.one_sided
         self._real, self._paired = transform.is_real, len(transform.signs) == 2
-        self._bins = (shape[0] // 2 + 1 if self._one_sided else shape[0], *shape[1:])
+        self._bins = (shape[0] // 2 + 1, *shape[1:])
         self._signs = ["+"] + [transform.signs] * (ndim - 1)
-        # The FFT halves its last axis, and the waveforms are one-sided along the first.
-        self._axes = (*range(2, ndim + 1), 1)
+        self._axes = (*range(2, ndim + 1), 1)  # the FFT halves the last of these
         branches = list(itertools.product(*self._signs))
+        self._transform, self._held = transform, 1 if transform.one_sided else len(branches)
         self.gain = len(transform.levels) * (2.0 ** (2 * ndim - 1 - self._real) if self._paired else 1.0)
         self.levels, self.order = {}, []
         self.power = functools.cache(self.power)  # type: ignore[method-assign]
@@ -102,11 +103,14 @@ class PacketPlan(Plan):
                 two_sided=not self._paired,
             )
             self.order += [(key, branches.index(s[::-1])) for s in itertools.product(*self._signs[::-1])]
-            for axis, (length, stride) in enumerate(zip(shape, strides, strict=True)):
-                for sign in self._signs[axis]:
-                    depth = stride.bit_length() - 1
-                    network = transform.network(length, depth, sign)
-                    self._banks[key, axis, sign] = AxisBank(network, depth, self._complex, self._scale(axis, stride))
+            for axis, signs in enumerate(self._signs):
+                self._banks |= {(key, axis, sign): self._bank(key, axis, sign, halved=axis == 0) for sign in signs}
+
+    def _bank(self, key: Key, axis: int, sign: str, *, halved: bool) -> AxisBank:
+        stride = self.levels[key].strides[axis]
+        depth = stride.bit_length() - 1
+        network = self._transform.network(self.shape[axis], depth, sign)
+        return AxisBank(network, depth, self._complex, self._scale(axis, stride), halved)
 
     def _scale(self, axis: int, stride: int) -> tuple[float, float]:
         """The factors of analysis and synthesis: the FFTs are unnormalised, and one axis divides by the gain."""
@@ -114,61 +118,78 @@ class PacketPlan(Plan):
         return analysis, stride / (self.gain if axis == 0 else 1)
 
     def split(self, stack: np.ndarray, out: Mapping[Key, np.ndarray] | None = None) -> Iterator[Part]:
-        fft = scipy.fft.rfftn if self._one_sided else scipy.fft.fftn
-        spectrum = np.ascontiguousarray(fft(stack, axes=self._axes))
+        spectrum = np.ascontiguousarray(scipy.fft.rfftn(stack, axes=self._axes))
         for key, level in self.levels.items():
+            before, after = self._views(level, 0, len(stack))
             branches = (branch for other, branch in self.order if other == key)
-            for source in self._descend(key, len(self.shape) - 1, spectrum):
-                branch = next(branches)
-                before, after = self._views(level, 0, len(stack))
-                values = (
-                    _buffers.empty((len(stack), *level.shape[1:]), level.dtype) if out is None else out[key][branch]
-                )
-                target = _buffers.empty(after, self._complex) if self._real else values.reshape(after)
-                self._banks[key, 0, "+"].analyze(source.reshape(before), target)
-                if self._real:
-                    values[...] = target.real.reshape(values.shape)
-                del source, target  # so that their buffers serve the next part
-                yield Part(key, branch, values)
-                del values
+            for spectra in self._halves(key, spectrum):
+                for slot in range(self._held):
+                    branch = next(branches)
+                    shape = (len(stack), *level.shape[1:])
+                    values = _buffers.empty(shape, level.dtype) if out is None else out[key][branch]
+                    target = _buffers.empty(after, self._complex) if self._real else values.reshape(after)
+                    self._banks[key, 0, "+"].analyze(spectra.reshape(-1, *before), target, slot)
+                    if self._real:
+                        values[...] = target.real.reshape(values.shape)
+                    del target  # so that its buffer serves the next part
+                    yield Part(key, branch, values)
+                    del values
+            del spectra
 
-    def _descend(self, key: Key, axis: int, source: np.ndarray) -> Iterator[np.ndarray]:
-        """For each branch, `source` transformed along `axis` and those before it, except the first."""
-        if axis == 0:
-            yield source
+    def _halves(self, key: Key, spectrum: np.ndarray) -> Iterator[np.ndarray]:
+        """`spectrum` transformed along all axes but the first, for as many branches at a time as need each other."""
+        if len(self.shape) == 1:
+            yield spectrum
             return
+        spectra = _buffers.empty((self._held, spectrum.size), self._complex)
+        for done, _ in enumerate(self._descend(key, len(self.shape) - 1, spectrum, itertools.cycle(spectra)), 1):
+            if done % self._held == 0:
+                yield spectra
+
+    def _descend(self, key: Key, axis: int, source: np.ndarray, slots: Iterator[np.ndarray]) -> Iterator[None]:
+        """For each branch, fill the next of `slots` with `source` transformed along the axes from `axis` to 1."""
         before, after = self._views(self.levels[key], axis, -1)
-        source = source.reshape(before)
-        target = _buffers.empty((len(source), *after[1:]), self._complex)
+        between = _buffers.empty([source.size], self._complex) if axis > 1 else None
         for sign in self._signs[axis]:
-            self._banks[key, axis, sign].analyze(source, target)
-            yield from self._descend(key, axis - 1, target)
+            target = next(slots) if between is None else between
+            self._banks[key, axis, sign].analyze(source.reshape(1, *before), target.reshape(after))
+            yield from [None] if between is None else self._descend(key, axis - 1, between, slots)
 
     def merge(self, parts: Iterable[np.ndarray]) -> np.ndarray:
         stream = iter(parts)
         spectrum = None
         for key in self.levels:
-            spectrum = self._ascend(key, len(self.shape) - 1, stream, spectrum)
+            if len(self.shape) == 1:
+                spectrum = self._add_adjoints(key, 0, stream, spectrum)
+            else:
+                spectrum = self._ascend(key, len(self.shape) - 1, self._merged_halves(key, stream), spectrum)
         assert spectrum is not None
         spectrum = spectrum.reshape(-1, *self._bins)
-        if not self._one_sided:
-            return np.ascontiguousarray(scipy.fft.ifftn(spectrum, axes=self._axes, overwrite_x=True).real)
         # The real FFT counts every bin twice but the first and the last.
         spectrum[:, 1:-1] *= 0.5
         if len(self.shape) > 1:
             spectrum = scipy.fft.ifftn(spectrum, axes=self._axes[:-1], overwrite_x=True)
         return scipy.fft.irfft(spectrum, self.shape[0], axis=1)
 
-    def _ascend(self, key: Key, axis: int, stream: Iterator[np.ndarray], total: np.ndarray | None) -> np.ndarray:
-        """Add the adjoints along `axis` of all its signs to `total`."""
-        for sign in self._signs[axis]:
-            source = self._ascend(key, axis - 1, stream, None) if axis else next(stream)
-            source = np.require(source, self._complex, ["C", "W"])
-            before, after = self._views(self.levels[key], axis, -1)
-            source = source.reshape(after)
+    def _merged_halves(self, key: Key, stream: Iterator[np.ndarray]) -> Iterator[np.ndarray]:
+        """The adjoint along the first axis, branch by branch."""
+        while True:
+            yield from self._add_adjoints(key, 0, stream, None)
+
+    def _ascend(self, key: Key, axis: int, halves: Iterator[np.ndarray], total: np.ndarray | None) -> np.ndarray:
+        """Add the adjoints along the axes from 1 to `axis` to `total`."""
+        sources = halves if axis == 1 else (self._ascend(key, axis - 1, halves, None) for _ in self._signs[axis])
+        return self._add_adjoints(key, axis, sources, total)
+
+    def _add_adjoints(self, key: Key, axis: int, sources: Iterator[np.ndarray], total: np.ndarray | None) -> np.ndarray:
+        """Add the adjoints along one axis to `total`: of each sign, or on the first axis of each slot."""
+        slots = 1 if axis else self._held
+        before, after = self._views(self.levels[key], axis, -1)
+        for slot, sign in itertools.product(range(slots), self._signs[axis]):
+            source = np.require(next(sources), self._complex, ["C", "W"]).reshape(after)
             if total is None:
-                total = _buffers.zeros((len(source), *before[1:]), self._complex)
-            self._banks[key, axis, sign].add_adjoint(source, total.reshape(before))
+                total = _buffers.zeros((slots, len(source), *before[1:]), self._complex)
+            self._banks[key, axis, sign].add_adjoint(source, total.reshape(slots, *before), slot)
             del source
         assert total is not None
         return total
@@ -201,16 +222,16 @@ class PacketPlan(Plan):
 
     def _spectra(self, key: Key, axis: int) -> np.ndarray:
         """(band, bin): the ``+`` waveforms of one axis, at unit energy."""
-        bank = self._banks[key, axis, "+"]
+        bank = self._banks[key, axis, "+"] if axis else self._bank(key, axis, "+", halved=False)
         unit = np.zeros((bank.bands, bank.bands, 1, bank.positions, 1), self._complex)
         unit[np.arange(bank.bands), np.arange(bank.bands), 0, 0, 0] = 1
         spectra = np.zeros((bank.bands, self.shape[axis], 1, 1), self._complex)
-        bank.add_adjoint(unit, spectra)
+        bank.add_adjoint(unit, spectra[None])
         flat = spectra[..., 0, 0].astype(complex)
         return flat / np.linalg.norm(flat, axis=1, keepdims=True)
 
     def workspace(self) -> int:
-        spectra = len(self.shape) * math.prod(self._bins)
+        spectra = (len(self.shape) + self._held - 1) * math.prod(self._bins)
         return (spectra + (math.prod(self.shape) if self._real else 0)) * self._complex.itemsize
 
 
