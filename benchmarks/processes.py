@@ -3,6 +3,7 @@
 import contextlib
 import json
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -23,6 +24,12 @@ class Run:
     peak: int
     """The largest sum of resident sets, sampled every 50 ms; at least the kernel's own figure for one process."""
     output: str
+
+    @property
+    def last_pass(self) -> float:
+        """The seconds that the command reports for its last pass."""
+        clock = re.findall(r"took (?:(\d+) min )?([\d.]+) s", self.output)[-1]
+        return 60 * float(clock[0] or 0) + float(clock[1])
 
 
 def watch(*arguments: object) -> Run:

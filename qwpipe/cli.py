@@ -3,6 +3,7 @@
 The numerical libraries are imported inside the commands, so that ``--help`` answers at once.
 """
 
+import gc
 import json
 import logging
 import signal
@@ -14,6 +15,8 @@ import typer
 
 from qwpipe._version import __version__
 from qwpipe.errors import QwpipeError
+
+_USUAL_COLLECTION = gc.get_threshold()
 
 app = typer.Typer(
     help="Directional wavelet-packet restoration of seismic and hyperspectral stacks of any size.",
@@ -337,6 +340,8 @@ def _execute(pipeline: Any, overrides: list[str] | None, overwrite: bool, **exec
     from qwpipe.pipeline import builder, runner
 
     built = builder.build(runner.prepare(pipeline, overrides or (), **execution), overwrite=overwrite)
+    gc.freeze()
+    gc.set_threshold(*_USUAL_COLLECTION)
     # A batch system's SIGTERM, like Ctrl-C, gets the chance to record the last tiles.
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
@@ -351,7 +356,11 @@ def main() -> None:
     log.addHandler(logging.StreamHandler(sys.stdout))
     log.setLevel(logging.INFO)
     warnings.showwarning = lambda message, *_, **__: print(f"Warning: {message}", file=sys.stderr)
+    # Searching the libraries' objects for garbage, as they load and at the exit, would take a quarter of the start-up.
+    gc.set_threshold(10**6)
     try:
         app(prog_name="qwpipe")
     except QwpipeError as error:
         sys.exit(f"Error: {error}")
+    finally:
+        gc.freeze()

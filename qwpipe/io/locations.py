@@ -5,7 +5,7 @@ import errno
 import os
 import re
 import uuid
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -121,11 +121,22 @@ class Location:
         return _fold(_stat(os.path.join(folder, name)) for folder, _, names in walk for name in names)
 
     def read(self, start: int | None = None, stop: int | None = None) -> bytes:
+        with self.reader() as read:
+            return read(start, stop)
+
+    @contextlib.contextmanager
+    def reader(self) -> Iterator[Callable[[int | None, int | None], bytes]]:
+        """A `read` for many ranges, which opens a local file once."""
         if not self.is_local:
-            return bytes(self.fs.cat_file(self.url, start=start, end=stop))
+            yield lambda start, stop: bytes(self.fs.cat_file(self.url, start=start, end=stop))
+            return
         with open(self.url, "rb") as file:
-            file.seek(start or 0)
-            return file.read(-1 if stop is None else stop - (start or 0))
+
+            def read(start: int | None, stop: int | None) -> bytes:
+                file.seek(start or 0)
+                return file.read(-1 if stop is None else stop - (start or 0))
+
+            yield read
 
     def write(self, pieces: Iterable[Any], *, durable: bool = False) -> None:
         """Replace the file in one step, so that a reader sees all of the old one or all of the new."""

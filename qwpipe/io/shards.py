@@ -7,7 +7,7 @@ than a halo read can afford.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import google_crc32c
@@ -120,7 +120,8 @@ class Shards(FileSource):
         for index, inside, place in overlaps(block_edges(self.shape, self.shard), region):
             file = self._file(index)
             try:
-                self._read_shard(file, inside, out[place])
+                with file.reader() as read:
+                    self._read_shard(file, read, inside, out[place])
             except FileNotFoundError:
                 raise _damaged(file, "is missing") from None
         return out
@@ -128,8 +129,8 @@ class Shards(FileSource):
     def overhead(self, shape: Sequence[int]) -> int:
         return 2 * READ_BYTES
 
-    def _read_shard(self, file: Location, region: Region, out: np.ndarray) -> None:
-        head = file.read(0, self._index_bytes)
+    def _read_shard(self, file: Location, read: Callable[[int, int], bytes], region: Region, out: np.ndarray) -> None:
+        head = read(0, self._index_bytes)
         if len(head) != self._index_bytes or _checksum(head[:-4]) != head[-4:]:
             raise _damaged(file, "has a corrupt index")
         table = np.frombuffer(head[:-4], "<u8").reshape(*self._counts, 2)
@@ -149,7 +150,7 @@ class Shards(FileSource):
                     if not stop <= later <= start + READ_BYTES - length:
                         break
                     stop = later + length
-                held = file.read(start, stop)
+                held = read(start, stop)
             packed = held[offset - start : offset - start + size]
             if len(packed) != size or google_crc32c.value(packed) != _CRC_RESIDUE:
                 raise _damaged(file, "is corrupt")

@@ -9,7 +9,6 @@ import os
 from collections.abc import Iterable, Mapping
 from typing import Any
 
-import matplotlib
 import xarray as xr
 
 from qwpipe._version import __version__
@@ -84,7 +83,9 @@ def render(
     before: xr.DataArray, outputs: Mapping[str, xr.DataArray], truth: xr.DataArray | None, facts: Mapping[str, str]
 ) -> str:
     """The page for one output, or for several side by side."""
-    from qwpipe.report import figures  # matplotlib's figures take a while to import
+    import matplotlib  # which takes a while
+
+    from qwpipe.report import figures
 
     box, known = load_box(before, before), None if truth is None else load_box(truth, before)
     cases = {name: Comparison(box, load_box(after, before), known) for name, after in outputs.items()}

@@ -174,13 +174,17 @@ def sweep(
     of bands and of positions on the axes already done, and the steps between outer indices and between those bands.
     """
     starts, ends = np.zeros(WIDTH, np.intp), np.zeros(WIDTH, np.intp)
+    # Where a line is contiguous, a group of lines is one stretch of memory.
+    contiguous = source_layout[0] * source_layout[1] == 1
+    spread, step = (WIDTH, source_layout[2]) if contiguous else (1, 1)
+    reads, writes = source_moves[1] * spread, target_moves[1] * spread
     for first in range(0, lines, WIDTH):
         count = min(WIDTH, lines - first)
         _gather(buffer, source, source_moves, starts, count, _locate(first, lines, source_layout, starts))
         for row in blank:
             store(buffer, row, zeros(buffer))
         packed = _locate(first, lines, target_layout, ends)
-        written, read = (target, target_moves[1], ends[0]), (source, source_moves[1], starts[count - 1] + 1)
+        written, read = (target, writes, ends[0]), (source, reads, starts[count - 1] + step)
         if adjoint:
             for band in bands:
                 _fft(buffer, band, radices, roots, -1.0)
