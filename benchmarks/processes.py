@@ -28,8 +28,8 @@ class Run:
     @property
     def last_pass(self) -> float:
         """The seconds that the command reports for its last pass."""
-        clock = re.findall(r"took (?:(\d+) min )?([\d.]+) s", self.output)[-1]
-        return 60 * float(clock[0] or 0) + float(clock[1])
+        amount, unit = re.findall(r"took ([\d.]+) (s|min|h)", self.output)[-1]
+        return float(amount) * {"s": 1, "min": 60, "h": 3600}[unit]
 
 
 def watch(*arguments: object) -> Run:

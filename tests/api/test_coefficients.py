@@ -1,3 +1,4 @@
+import contextlib
 import json
 import subprocess
 import sys
@@ -105,8 +106,14 @@ def test_a_copy_of_the_store_made_by_xarray_still_reads():
 
 def test_one_band_reads_a_small_part_of_the_store(monkeypatch):
     qwpipe.write(qwpipe.forward(cube(40, 70, 70), tile=40), "c.zarr")
-    tree, sizes, read = qwpipe.read("c.zarr"), [], Location.read
-    monkeypatch.setattr(Location, "read", lambda *args: sizes.append(len(found := read(*args))) or found)
+    tree, sizes, reader = qwpipe.read("c.zarr"), [], Location.reader
+
+    @contextlib.contextmanager
+    def counting(at):
+        with reader(at) as read:
+            yield lambda *span: sizes.append(len(found := read(*span))) or found
+
+    monkeypatch.setattr(Location, "reader", counting)
     tree.qwp.sel(level=3, branch="+-", band=(2, 5, 1)).compute()
     assert 0 < sum(sizes) < size_on_disk("c.zarr") / 30
 
