@@ -15,6 +15,8 @@ from pathlib import Path
 
 import psutil
 
+from qwpipe.execution.sizes import parse_size
+
 COMMAND = str(Path(sys.executable).parent / "qwpipe")
 
 
@@ -26,10 +28,9 @@ class Run:
     output: str
 
     @property
-    def last_pass(self) -> float:
-        """The seconds that the command reports for its last pass."""
-        amount, unit = re.findall(r"took ([\d.]+) (s|min|h)", self.output)[-1]
-        return float(amount) * {"s": 1, "min": 60, "h": 3600}[unit]
+    def rate(self) -> float:
+        """The bytes a second that the command reports for its last pass: without the start-up and earlier passes."""
+        return parse_size(re.findall(r"([\d.]+ .?B)/s, took", self.output)[-1])
 
 
 def watch(*arguments: object) -> Run:

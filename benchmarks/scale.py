@@ -51,9 +51,10 @@ def _size_rows(shapes: list[tuple[int, int, int]], stored: bool = True) -> str:
                     f"{run.peak / 1e6:.0f}",
                     f"{run.seconds:.0f}",
                     f"{run.seconds / samples * 1e9:.1f}",
+                    f"{4e9 / run.rate:.1f}",
                 ]
             )
-    return table(["Cube", "Peak memory, MB", "Time, s", "ns for each sample"], rows)
+    return table(["Cube", "Peak memory, MB", "Time, s", "ns for each sample", "The same in the main pass"], rows)
 
 
 def sizes() -> str:
@@ -121,10 +122,9 @@ def workers() -> str:
             for count in (1, 2):
                 runs.append(watch(COMMAND, "run", "p.yaml", "--workers", count, "--scheduler", scheduler))
                 remove("out.zarr")
-            rows.append(
-                [scheduler, *(f"{run.seconds:.1f}" for run in runs), f"{runs[0].seconds / runs[1].seconds:.2f}"]
-            )
-    return table(["Scheduler", "One worker, s", "Two workers, s", "Speed-up"], rows)
+            gains = (runs[0].seconds / runs[1].seconds, runs[1].rate / runs[0].rate)
+            rows.append([scheduler, *(f"{run.seconds:.1f}" for run in runs), *(f"{gain:.2f}" for gain in gains)])
+    return table(["Scheduler", "One worker, s", "Two workers, s", "Speed-up", "The same in the main pass"], rows)
 
 
 def kills() -> str:

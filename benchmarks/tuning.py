@@ -70,7 +70,7 @@ def throughput() -> str:
     rows = [["The same tiles in memory", f"{megabytes / least:.0f}", "1.00", ""]]
     for name, seconds, peak in (
         ("`qwpipe run`", ours.seconds, ours.peak),
-        ("its pass over the tiles, without the start-up", ours.last_pass, ours.peak),
+        ("its pass over the tiles, without the start-up", megabytes * 1e6 / ours.rate, ours.peak),
         ("`map_overlap` around PyWavelets' packets", theirs.seconds, theirs.peak),
     ):
         rows.append([name, f"{megabytes / seconds:.0f}", f"{least / seconds:.2f}", f"{peak / 1e6:.0f}"])
@@ -84,7 +84,7 @@ def terabyte() -> str:
         rows = []
         for quality in ("best", "fast"):
             run = watch(COMMAND, "denoise", "in.zarr", "out.zarr", "--quality", quality, "--overwrite")
-            rate = 4 * 256 * 384 * 384 / run.last_pass / 2
+            rate = run.rate / 2
             rows.append([f"`{quality}`", f"{rate / 1e6:.1f}", f"{1e12 / rate / 100 / 60:.0f}"])
     return table(["`denoise` in 3D", "Measured: MB/s for each core", "Estimate: minutes for 1 TB on 100 workers"], rows)
 

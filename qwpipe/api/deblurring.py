@@ -32,7 +32,7 @@ def deblur(
     sigma: float | None = None,
     lam: float | None = None,
     mu: float | None = None,
-    iterations: int = 40,
+    iterations: int | None = None,
     cg_iterations: int = 40,
     transform: Transform | str | None = None,
     dims: Dims = None,
@@ -56,8 +56,9 @@ def deblur(
         In place of `sigma`, both together: minimise ½‖P(K u − f)‖² + λ‖Z(u)‖₁ with the fixed penalty μ, as
         Averbuch, Neittaanmäki and Zheludev do. Without them the shrinkage is that of `denoise`, at a level
         that falls towards the noise's.
-    iterations, cg_iterations : int
-        The Bregman steps, and the most conjugate-gradient steps in each.
+    iterations, cg_iterations : int, optional
+        The Bregman steps, by default from 30 for noisy data to 90 for exact data; and the most conjugate-gradient
+        steps in each.
     transform, dims, tile, halo, boundary : optional
         As for `denoise`; a ``channel`` dimension is not among the default `dims`. Nothing is assumed about
         samples past the edges, unless `boundary` is ``"periodic"``.
@@ -83,7 +84,7 @@ def deblur(
     fixed = None if lam is None else (check_number("lam", lam), check_number("mu", mu, 1e-30))
     scheme = Bregman(
         fixed,
-        check_integer("iterations", iterations, 1, 10_000),
+        None if iterations is None else check_integer("iterations", iterations, 1, 10_000),
         check_integer("cg_iterations", cg_iterations, 1, 10_000),
     )
     chosen = choose_transform(transform, _LEVELS[len(axes)], samples, axes, dims)

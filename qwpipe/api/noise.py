@@ -13,7 +13,7 @@ from qwpipe.api.samples import Samples, working_stack
 from qwpipe.api.transforming import synthesize_tile
 from qwpipe.errors import QwpipeError, check_number
 from qwpipe.io.sources import temporal_axis
-from qwpipe.restoration import noise
+from qwpipe.restoration import estimation
 from qwpipe.restoration.gaps import either, find_missing, find_mutes
 from qwpipe.restoration.noise import Noise
 from qwpipe.tiling.arrays import Index, Lazy, extent
@@ -51,7 +51,7 @@ def summarise_tile(
     """A tile's part of the estimate. `temporal` is among the tiled axes."""
     temporal %= len(tiling.axes)
     lengths = [tiling.shape[axis] for axis in tiling.axes]
-    lateral = [n for n, length in enumerate(lengths) if n != temporal and length >= noise.SHORTEST_AXIS]
+    lateral = [n for n, length in enumerate(lengths) if n != temporal and length >= estimation.SHORTEST_AXIS]
     used = [*lateral, temporal]
     # A large tile gives one cell from its middle. The halo of a thin axis mostly mirrors its own samples.
     window = list(tiling.inner(index))
@@ -66,8 +66,8 @@ def summarise_tile(
         return moved.reshape(-1, *moved.shape[-len(used) :])
 
     own = tiling.pad_core(np.ones(extent(tiling.region(index)), np.uint8), index) + tiling.inside(index)
-    strides = noise.estimator_strides(tuple(lengths[n] for n in used))
-    return noise.summarise(arranged(stack), None if missing is None else arranged(missing), arranged(own), strides)
+    strides = estimation.estimator_strides(tuple(lengths[n] for n in used))
+    return estimation.summarise(arranged(stack), None if missing is None else arranged(missing), arranged(own), strides)
 
 
 def _summarise_coefficients(frame: Frame, index: Index, inputs: dict[str, Any]) -> Arrays:
@@ -78,7 +78,7 @@ def _summarise_coefficients(frame: Frame, index: Index, inputs: dict[str, Any]) 
 
 
 def _overall(cells: Arrays) -> Noise:
-    return noise.combine(cells)[0]
+    return estimation.combine(cells)[0]
 
 
 @dataclass(frozen=True, eq=False)
@@ -110,13 +110,13 @@ def sample_noise(samples: Samples, axes: Sequence[int], local: bool, mask: Lazy 
     shape, lateral = samples.array.shape, len(axes) - 1
     size = _CELLS[len(axes)]
     tile = [*size[:-1], size[-1] // 4 if local else size[-1]]
-    period = noise.estimator_strides(tuple(shape[axis] for axis in axes))
+    period = estimation.estimator_strides(tuple(shape[axis] for axis in axes))
     tiling = choose_tiling(shape, axes, period, tile=tile, halo=[8] * lateral + [2 * period[-1]])
     lattice = tiling.lattice(_SAMPLED_TILES)
     if local:
         most = [_DEPTH_CELLS if axis == axes[-1] else _LATERAL_CELLS for axis in range(len(shape))]
         lattice = tuple(spread(total, min(total, count)) for total, count in zip(tiling.grid, most, strict=True))
-    work = 16 * tiling.samples * samples.dtype.itemsize
+    work = 24 * tiling.samples * samples.dtype.itemsize
     kernel = partial(_summarise_samples, tiling, samples.dtype)
     inputs = {"samples": tiling.haloed(samples.lazy)} | ({"mask": tiling.haloed(mask)} if mask else {})
     stage = Stage("noise", tiling.grid, kernel, inputs, {}, work, tiling)
@@ -151,7 +151,7 @@ def _field(tiling: Tiling, lattice: tuple[tuple[int, ...], ...] | None, cells: A
         raise QwpipeError(
             "the data holds nothing but NaN wherever its noise was sought; check the input, or give sigma"
         )
-    overall, by_cell = noise.combine(cells)
+    overall, by_cell = estimation.combine(cells)
     if lattice is None or not overall.rms:
         return NoiseField(overall)
     scale = np.sqrt(np.mean((by_cell / overall.rms) ** 2, axis=1)).reshape([len(axis) for axis in lattice])

@@ -26,7 +26,7 @@ def format_size(size: float) -> str:
 
 
 def format_duration(seconds: float) -> str:
-    if seconds < 180:
+    if seconds < 60:
         return f"{seconds:.1f} s"
     minutes = round(seconds / 60)
     return f"{minutes} min" if minutes < 120 else f"{minutes / 60:.1f} h"

@@ -219,7 +219,7 @@ class Deblur(Restoring):
     mu: float | None = None
     """With `lam`: the Bregman penalty."""
     iterations: int | None = None
-    """Bregman steps. Default: 40."""
+    """Bregman steps. Default: from 30 for noisy data to 90 for exact data."""
     cg_iterations: int | None = None
     """The most conjugate-gradient steps in each. Default: 40."""
 

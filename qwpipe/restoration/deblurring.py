@@ -3,27 +3,33 @@
 import itertools
 import math
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import scipy.fft
+import scipy.ndimage
 
 from qwpipe.restoration import gains, shrinkage
+from qwpipe.restoration.gaps import share_nearby
 from qwpipe.restoration.noise import Noise
 from qwpipe.transforms.base import Transform
-from qwpipe.transforms.plan import Key
+from qwpipe.transforms.plan import Key, Plan
 
 _SOLVED = 1e-6  # of the first residual's energy
-_DAMPING = 0.01  # keeps the preconditioner from boosting what the gaps, not the blur, decide
-_FIRST, _LAST = 1.0, 0.25  # shrinkage levels for exact data, in its standard deviations
+_DAMPING = 0.3  # keeps the preconditioner from boosting what the gaps, not the blur, decide
+_FIRST, _LAST = 3.0, 0.25  # shrinkage levels for exact data, in its standard deviations
 _LEAST_NOISE = 1.4e-3  # of the data's: even exact samples leave the system ill-conditioned
 _PENALTY = 0.3
+_MARGIN = 1.3  # noise that passes one shrinkage grows with every step, so levels stay this far above it
+_NOISY_STEPS, _EXACT_STEPS = 30, 90
+_TILT, _WEAKEST = 0.12, 0.005  # a band's level goes with this power of the blur's energy in it, down to that energy
 
 
 @dataclass(frozen=True)
 class Bregman:
     fixed: tuple[float, float] | None
     """λ and μ, to minimise ½‖P(K u − f)‖² + λ‖Z(u)‖₁; None for the contextual shrinkage at a falling level."""
-    iterations: int
+    iterations: int | None
     cg_iterations: int
 
 
@@ -37,20 +43,21 @@ def deblur_stack(
     plan = transform.plan(stack.shape[1:], stack.dtype)
     spread = float(stack[known].std()) if known.any() else 0.0
     blur = _Blur(kernel, known, stack)
-    data = blur.adjoint(stack)
     unit = {key: Noise((1.0,)).deviation(plan, key) for key in plan.levels}
+    weights = blur.weights(plan)
     bregman = {
         part: np.zeros((len(stack), *plan.levels[part[0]].shape[1:]), plan.levels[part[0]].dtype) for part in plan.order
     }
 
     memory, schedule = _schedule(scheme, sigma, spread, float(known.mean()), blur.peak)
 
-    def update(level: float, key: Key, branch: int, values: np.ndarray) -> np.ndarray:
+    def update(level: float, amplified: dict[Key, np.ndarray], key: Key, branch: int, values: np.ndarray) -> np.ndarray:
         b = bregman[key, branch]
         values += b
         b[...] = values
         if scheme.fixed is None:
-            gains.contextual(values, len(plan.shape), level * unit[key][branch])
+            limit = np.maximum(level * weights[key][branch], _MARGIN * sigma * amplified[key][branch])
+            gains.contextual(values, len(plan.shape), limit * unit[key][branch])
         else:
             shrinkage.shrink(values, np.full(unit[key].shape[1:], level), "soft")
         b -= values
@@ -58,12 +65,12 @@ def deblur_stack(
         values -= b
         return values
 
-    u = stack / blur.peak * (1 if kernel.sum() >= 0 else -1)
-    target = u.copy()
+    u = target = stack / blur.peak * (1 if kernel.sum() >= 0 else -1)
     for level, mu in schedule:
-        blur.solve(u, data + mu * target, mu, scheme.cg_iterations)
-        target = plan.merge(itertools.starmap(lambda *part, level=level: update(level, *part), plan.split(u)))
-    return u
+        u = blur.solve(target, mu, scheme.cg_iterations)
+        target = plan.merge(itertools.starmap(partial(update, level, blur.amplification(plan, mu)), plan.split(u)))
+    # u fits the data, and so some of its noise; `target` has been shrunk once more.
+    return memory * u + (1 - memory) * target
 
 
 def _schedule(
@@ -75,19 +82,20 @@ def _schedule(
     with noise and an adaptive shrinkage it would add back the noise, so it fades as the noise grows.
     """
     if scheme.fixed:
-        return 1.0, [(scheme.fixed[0] / scheme.fixed[1], scheme.fixed[1])] * scheme.iterations
+        return 1.0, [(scheme.fixed[0] / scheme.fixed[1], scheme.fixed[1])] * (scheme.iterations or _EXACT_STEPS)
     if not spread:
         return 1.0, []
     least = _LEAST_NOISE * spread / math.sqrt(share)
     sigma = math.hypot(sigma, least)
     memory = (least / sigma) ** 2
     last, penalty = max(sigma, _LAST * max(memory, 0.1) * spread), _PENALTY * (1 + memory / 3)
-    levels = np.geomspace(max(_FIRST * spread, last), last, scheme.iterations).tolist()
+    steps = scheme.iterations or round(_NOISY_STEPS + memory * (_EXACT_STEPS - _NOISY_STEPS))
+    levels = np.geomspace(max(_FIRST * spread, last), last, steps).tolist()
     return memory, [(level / gain, penalty * (gain * sigma / level) ** 2) for level in levels]
 
 
 class _Blur:
-    """Periodic convolution K, followed by the loss P of the unknown samples."""
+    """Periodic convolution K, followed by the loss P of the unknown samples, and the data f that it gave."""
 
     def __init__(self, kernel: np.ndarray, known: np.ndarray, stack: np.ndarray) -> None:
         self.shape, self.axes, self.known = stack.shape[1:], tuple(range(1, stack.ndim)), None if known.all() else known
@@ -100,23 +108,43 @@ class _Blur:
         self.response = scipy.fft.rfftn(wrapped)
         self.power = np.abs(self.response) ** 2
         self.peak = float(np.sqrt(self.power.max()))
+        self._data, self._multipliers = stack, np.zeros_like(stack)
+        # The share of known samples where they lie densest: a tile's unobserved rim does not thin its middle.
+        self._share = float(np.quantile(share_nearby(known), 0.9))
+
+    def weights(self, plan: Plan) -> dict[Key, np.ndarray]:
+        """A factor on each band's shrinkage level: lower where the blur is stronger, and the signal weaker."""
+        usual = float(np.sqrt(self.power).mean()) / self.peak
+        energies = _band_means(self.power / self.peak**2, plan)
+        return {key: ((energy + _WEAKEST) / (usual + _WEAKEST)) ** _TILT for key, energy in energies.items()}
+
+    def amplification(self, plan: Plan, mu: float) -> dict[Key, np.ndarray]:
+        """About the RMS gain of `solve` for the data's noise, in each band."""
+        gain = self.power * (self._share / (self.power * self._share + mu)) ** 2
+        return {key: np.sqrt(mean) for key, mean in _band_means(gain, plan).items()}
 
     def _filter(self, stack: np.ndarray, response: np.ndarray) -> np.ndarray:
         spectrum = scipy.fft.rfftn(stack, axes=self.axes)
         spectrum *= response
         return scipy.fft.irfftn(spectrum, self.shape, axes=self.axes, overwrite_x=True)
 
-    def adjoint(self, stack: np.ndarray) -> np.ndarray:
-        return self._filter(stack if self.known is None else stack * self.known, self.response.conj())
+    def solve(self, target: np.ndarray, mu: float, steps: int) -> np.ndarray:
+        """The u that solves (K*PK + μ) u = K*P f + μ `target`.
 
-    def solve(self, u: np.ndarray, right: np.ndarray, mu: float, steps: int) -> None:
-        """Improve `u` in place. With nothing missing, the system is diagonal in the spectrum."""
+        It is `target` + K*y, where (PKK*P + μ) y = P(f − K `target`). That system has only the known samples for
+        unknowns, so it gets easier as more are missing; with none missing it is diagonal in the spectrum.
+        """
+        misfit = self._data - self._filter(target, self.response)
         if self.known is None:
-            u[...] = self._filter(right, 1 / (self.power + mu))
-            return
+            return target + self._filter(misfit, self.response.conj() / (self.power + mu))
+        self._improve(misfit * self.known, mu, steps)
+        return target + self._filter(self._multipliers, self.response.conj())
 
-        def apply(x: np.ndarray) -> np.ndarray:
-            return self.adjoint(self._filter(x, self.response)) + mu * x
+    def _improve(self, right: np.ndarray, mu: float, steps: int) -> None:
+        """Preconditioned conjugate gradients for y, from where the last ones ended."""
+        assert self.known is not None
+        known, y, share, system = self.known, self._multipliers, self._share, self.power + mu
+        inverse = 1 / (share * self.power + (1 - share) * _DAMPING * float(self.power.mean()) + mu)
 
         def dot(a: np.ndarray, b: np.ndarray) -> np.ndarray:
             return (a * b).sum(axis=self.axes, keepdims=True)
@@ -124,19 +152,28 @@ class _Blur:
         def ratio(a: np.ndarray, b: np.ndarray) -> np.ndarray:
             return np.divide(a, b, out=np.zeros_like(a), where=b > 0)
 
-        # With the known samples spread evenly, the system would be this filter's inverse.
-        inverse = 1 / (self.power * float(self.known.mean()) + mu + _DAMPING * self.peak**2)
-        residual = right - apply(u)
-        direction = self._filter(residual, inverse)
+        residual = right - self._filter(y, system) * known
+        direction = self._filter(residual, inverse) * known
         energy = first = dot(residual, direction)
         for _ in range(steps):
-            image = apply(direction)
+            image = self._filter(direction, system) * known
             step = ratio(energy, dot(direction, image))
-            u += step * direction
+            y += step * direction
             residual -= step * image
-            better = self._filter(residual, inverse)
+            better = self._filter(residual, inverse) * known
             energy, before = dot(residual, better), energy
             if (energy <= _SOLVED * first).all():
                 break
             direction *= ratio(energy, before)
             direction += better
+
+
+def _band_means(spectrum: np.ndarray, plan: Plan) -> dict[Key, np.ndarray]:
+    """(branch, band...) for each level: the mean of a real FFT's bins around each band's centre."""
+    means, modes = {}, ["wrap"] * (spectrum.ndim - 1) + ["mirror"]
+    for key, level in plan.levels.items():
+        cell = [max(1, length // (2 * stride)) for length, stride in zip(plan.shape, level.strides, strict=True)]
+        centres = level.frequency * np.where(level.frequency[..., -1:] < 0, -1, 1)
+        at = np.moveaxis(np.floor(centres * plan.shape).astype(int) % plan.shape, -1, 0)
+        means[key] = np.maximum(scipy.ndimage.uniform_filter(spectrum, cell, mode=modes)[tuple(at)], 0)
+    return means

@@ -9,6 +9,7 @@ from qwpipe._jit import kernel
 from qwpipe.errors import QwpipeError
 
 _MUTE_RUN, _LATERAL_RUN = 4, 8
+_NEARBY = 24
 
 
 def find_missing(stack: np.ndarray) -> np.ndarray | None:
@@ -39,6 +40,11 @@ def find_mutes(stack: np.ndarray, tolerance: float = 0.0) -> np.ndarray | None:
 
 def either(first: np.ndarray | None, second: np.ndarray | None) -> np.ndarray | None:
     return first if second is None else second if first is None else first | second
+
+
+def share_nearby(known: np.ndarray) -> np.ndarray:
+    """The share of known samples around each sample of a stack, to which a wide collar further off does not count."""
+    return scipy.ndimage.uniform_filter(known.astype(np.float32), (1, *(_NEARBY,) * (known.ndim - 1)))
 
 
 def bridge(stack: np.ndarray, missing: np.ndarray) -> None:

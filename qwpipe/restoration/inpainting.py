@@ -8,6 +8,7 @@ import scipy.ndimage
 
 from qwpipe.restoration import gains
 from qwpipe.restoration.denoising import shrink_stack
+from qwpipe.restoration.gaps import share_nearby
 from qwpipe.restoration.noise import Noise
 from qwpipe.transforms.base import Transform
 from qwpipe.transforms.plan import Key
@@ -20,7 +21,6 @@ _LAST = {
 }  # a cube has more neighbours to predict from, so what is left is more likely noise
 _NOISE_FLOOR = 0.6  # and in those of the noise
 _MOMENTUM = 0.6
-_NEARBY = 24  # samples over which the share of known ones is taken, so that a wide collar does not count
 _CHANCE = 0.01
 
 
@@ -71,8 +71,7 @@ def _clean(
     stack: np.ndarray, missing: np.ndarray, estimate: np.ndarray, transform: Transform, noise: Noise
 ) -> np.ndarray:
     """Denoise the estimate plus its misfit at the known samples, weighted so that it stands in for the missing ones too."""
-    nearby = scipy.ndimage.uniform_filter((~missing).astype(np.float32), (1, *(_NEARBY,) * (stack.ndim - 1)))
-    share = float(nearby[~missing].mean())
+    share = float(share_nearby(~missing)[~missing].mean())
     for _ in range(2):
         guess = np.where(missing, estimate, estimate + (stack - estimate) / share)
         estimate = shrink_stack(guess, transform, noise.scaled(1.05 / math.sqrt(share)))

@@ -93,6 +93,15 @@ class TestDeblur:
         )
         assert result.dtype == np.float32 and snr(result, sharp) > snr(blurred, sharp) + gain
 
+    @pytest.mark.parametrize("width", [0.5, 1, 2])
+    @pytest.mark.parametrize(("sigma", "lost"), [(0, 0), (0.04, 0), (0.04, 0.3), (0.5, 0)])
+    def test_noise_never_runs_away(self, width, sigma, lost):
+        sharp, taps = section(96, 96, frequency=45), np.exp(-(np.arange(-6, 7) ** 2) / (2 * width**2))
+        kernel = np.outer(taps, taps) / taps.sum() ** 2
+        seen = scipy.ndimage.convolve(sharp, kernel, mode="wrap") + sigma * noise(96, 96)
+        result = qwpipe.deblur(seen, kernel, sigma=sigma, mask=chance(lost, 96, 96), boundary="periodic")
+        assert snr(result, sharp) > snr(seen, sharp) + 1
+
     def test_the_papers_scheme_in_any_units(self):
         sharp, blurred = self.blurred("wrap")
         options = {
@@ -135,3 +144,11 @@ class TestDeblur:
 def test_mistakes_are_explained(mistake, message):
     with pytest.raises(QwpipeError, match=message):
         mistake(noise(20, 30))
+
+
+@pytest.mark.parametrize("lost", [0.05, 0.3, 0.5])
+@pytest.mark.parametrize("sigma", [0.05, 0.5])
+def test_scattered_gaps_do_not_pass_for_noise(sigma, lost):
+    seen = np.where(chance(lost, 128, 128), np.nan, section(128, 128) + sigma * noise(128, 128))
+    qwpipe.write(qwpipe.denoise(xr.DataArray(seen, dims=("trace", "time")), quality="fast"), "a.zarr")
+    assert json.loads(qwpipe.read("a.zarr").attrs["qwpipe_measured"])[0]["sigma"] == pytest.approx(sigma, rel=0.15)
