@@ -16,8 +16,9 @@ class Network:
     """The butterflies of one axis, collected in the order in which analysis applies them.
 
     They act in place on rows of spectral bins. Row r starts as bin ``bins[r]``, or as zero where that is
-    negative. A split leaves the low-pass child in the first half of its parent's rows and the high-pass
-    child in the second, so the bands end up in the first `length` rows, in the tree's natural order.
+    negative; rows past `length` repeat the first ones, for a second tree. A split leaves the low-pass child in
+    the first half of its parent's rows and the high-pass child in the second, so the bands end up in the first
+    `length` rows, in the tree's natural order.
     """
 
     def __init__(self, length: int, bins: np.ndarray) -> None:
@@ -46,6 +47,7 @@ class _Program:
     spectral: np.ndarray  # rows, over their bins, over whether they are mirrored
     spatial: np.ndarray  # rows, over their bands, over their positions
     blank: np.ndarray
+    twins: np.ndarray
     pairs: np.ndarray
     matrices: np.ndarray
     roots: np.ndarray
@@ -81,9 +83,9 @@ class AxisBank:
         scrambled = np.argsort(digits)
         mirrored = halved & (network.bins > self.length // 2)
         bins = np.where(mirrored, self.length - network.bins, network.bins)
-        # In the order of memory; a bin that fills several rows is read again while it is still in the cache.
-        used = np.lexsort((bins, rows // self.length, bins // WIDTH, mirrored))
+        used = np.lexsort((bins[: self.length], mirrored[: self.length]))  # in the order of memory
         used = used[bins[used] >= 0]
+        twins = np.stack([rows % self.length, rows], axis=-1)[self.length :]
 
         pairs, analysis, adjoint = _butterflies(network, self.positions, scales)
         roots = np.exp(2j * np.pi * np.arange(self.positions) / self.positions)
@@ -91,6 +93,7 @@ class AxisBank:
             np.stack([starts, bins, mirrored])[:, used],
             np.stack([starts[first + scrambled[place]], band, place]),
             starts[bins < 0],
+            starts[twins],
             starts[pairs],
             np.ascontiguousarray(analysis, dtype),
             roots.astype(dtype),
@@ -101,6 +104,7 @@ class AxisBank:
             np.stack([moved, bins, mirrored])[:, used],
             np.stack([starts[first + place], band, place]),
             starts[self.length :],
+            moved[twins],
             moved[pairs[::-1]],
             np.ascontiguousarray(adjoint[::-1].conj().transpose(0, 2, 1), dtype),
             roots.conj().astype(dtype),
@@ -131,7 +135,7 @@ class AxisBank:
         spatial = (coefficients.reshape(-1), np.stack([rows, places]), layout)
         adjoint = program is self._adjoint
         source, target = (spatial, spectral) if adjoint else (spectral, spatial)
-        mixing = (program.blank, conjugated, program.pairs, program.matrices)
+        mixing = (program.blank, conjugated, program.twins, program.pairs, program.matrices)
         ffts = (self._band_starts, self._radices, program.roots)
         sweep(*source, *target, outer * cells, *mixing, *ffts, adjoint, _buffers.zeros([self._size], spectra.dtype))
 

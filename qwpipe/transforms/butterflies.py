@@ -158,6 +158,7 @@ def sweep(
     lines: int,
     blank: np.ndarray,
     mirrored: np.ndarray,
+    twins: np.ndarray,
     pairs: np.ndarray,
     matrices: np.ndarray,
     bands: np.ndarray,
@@ -169,9 +170,10 @@ def sweep(
     """Take every line of `source` through the butterflies and then the FFTs of the `bands`, into `target`.
 
     With `adjoint` the FFTs come first, and the result is added to `target`. Rows are named by where they start
-    in the buffer. Moves are rows, over how many elements into its line each lies. `blank` rows start as zero,
-    and `mirrored` ones are conjugated on the spectral side. A layout says where lines start: it holds the count
-    of bands and of positions on the axes already done, and the steps between outer indices and between those bands.
+    in the buffer. Moves are rows, over how many elements into its line each lies. `blank` rows start as zero.
+    On the spectral side, `mirrored` rows are conjugated, and the second of each of the `twins` copies the first.
+    A layout says where lines start: it holds the count of bands and of positions on the axes already done, and
+    the steps between outer indices and between those bands.
     """
     starts, ends = np.zeros(WIDTH, np.intp), np.zeros(WIDTH, np.intp)
     # Where a line is contiguous, a group of lines is one stretch of memory.
@@ -189,9 +191,13 @@ def sweep(
             for band in bands:
                 _fft(buffer, band, radices, roots, -1.0)
             _mix(buffer, pairs, matrices, written, read)
+            for n in range(len(twins)):
+                store(buffer, twins[n, 0], load(buffer, twins[n, 0]) + load(buffer, twins[n, 1]))
             _conjugate(buffer, mirrored)
         else:
             _conjugate(buffer, mirrored)
+            for n in range(len(twins)):
+                store(buffer, twins[n, 1], load(buffer, twins[n, 0]))
             _mix(buffer, pairs, matrices, written, read)
             for band in bands:
                 _fft(buffer, band, radices, roots, 1.0)
