@@ -1,6 +1,7 @@
 """Runs the installed command, and watches the memory of its whole process tree."""
 
 import contextlib
+import itertools
 import json
 import os
 import re
@@ -37,11 +38,12 @@ def watch(*arguments: object) -> Run:
     start, peak = time.perf_counter(), 0
     with tempfile.TemporaryFile("w+") as log:
         process = psutil.Popen([*map(str, arguments)], stdout=log, stderr=subprocess.STDOUT)
+        children, samples = [], itertools.count()
         while process.status() != psutil.STATUS_ZOMBIE:
             with contextlib.suppress(psutil.Error, OSError):
-                peak = max(
-                    peak, sum(member.memory_info().rss for member in [process, *process.children(recursive=True)])
-                )
+                if next(samples) % 10 == 0:  # the search would take a part of a core from the run
+                    children = process.children(recursive=True)
+                peak = max(peak, sum(member.memory_info().rss for member in [process, *children]))
                 for line in Path(f"/proc/{process.pid}/status").read_text().splitlines():
                     peak = max(peak, int(line.split()[1]) * 1024) if line.startswith("VmHWM") else peak
             time.sleep(0.05)

@@ -32,18 +32,16 @@ def _warm(steps: list) -> None:
     watch(COMMAND, "run", pipeline(source, steps, "warm.zarr"), "--overwrite")
 
 
-def _size_rows(shapes: list[tuple[int, int, int]], stored: bool = True) -> str:
+def _size_rows(shapes: list[tuple[int, int, int]]) -> str:
     rows = []
     with scratch_folder():
         _warm(THROUGH)
         for shape in shapes:
             if shutil.disk_usage(".").free < 9 * np.prod(shape):
                 raise SystemExit(f"skipped: no room for two cubes of {shape}")
-            if stored:
-                synthesize(*shape)
-            source = "in.zarr" if stored else {"synthetic": {"shape": shape}}
-            run = watch(COMMAND, "run", pipeline(source, THROUGH), "--memory", "1GB")
-            remove("out.zarr", *["in.zarr"] * stored)
+            synthesize(*shape)
+            run = watch(COMMAND, "run", pipeline("in.zarr", THROUGH), "--memory", "1GB")
+            remove("out.zarr", "in.zarr")
             samples = np.prod(shape)
             rows.append(
                 [
@@ -63,7 +61,7 @@ def sizes() -> str:
 
 def beyond_memory() -> str:
     side = 128 * int(np.ceil(np.sqrt(max(26e9, 1.02 * psutil.virtual_memory().total) / 4096) / 128))
-    return _size_rows([(side, side, 1024)], stored=False)
+    return _size_rows([(side, side, 1024)])
 
 
 def projections() -> str:
