@@ -51,7 +51,7 @@ def summarise_tile(
     """A tile's part of the estimate. `temporal` is among the tiled axes."""
     temporal %= len(tiling.axes)
     lengths = [tiling.shape[axis] for axis in tiling.axes]
-    lateral = [n for n, length in enumerate(lengths) if n != temporal and length >= estimation.SHORTEST_AXIS]
+    lateral = estimation.lateral_axes({n: length for n, length in enumerate(lengths) if n != temporal})
     used = [*lateral, temporal]
     # A large tile gives one cell from its middle. The halo of a thin axis mostly mirrors its own samples.
     window = list(tiling.inner(index))

@@ -7,6 +7,7 @@ of those, so only the wavenumber bands that agree with the lowest are used.
 """
 
 import math
+from collections.abc import Mapping
 
 import numpy as np
 import scipy.ndimage
@@ -16,14 +17,20 @@ from qwpipe.restoration.inpainting import inpaint_stack
 from qwpipe.restoration.noise import Noise
 from qwpipe.transforms.qwp import QWP
 
-SHORTEST_AXIS = 8
-"""A shorter lateral axis has no wavenumbers to choose from, and is treated as a batch axis."""
+_SHORTEST_AXIS = 8  # a shorter one has no wavenumbers to choose from
+_LONG_AXIS = 32  # along a shorter one most coefficients lie beside a mirror, and their median is too low
 _ORDER = 8  # sharp bands: a strong signal must not leak into its quiet neighbours
 _LATERAL_LEVEL = 2
 _CLEAN = 0.9  # the least share of real samples around a coefficient that is counted
 _SCATTERED = 0.995  # below this share of known samples around the usual coefficient, gaps cannot be avoided
 _FILL_STEPS = 12
 _FILL_POWER = 1.6  # inpainted samples are smooth, so the noise's energy falls as about this power of the known share
+
+
+def lateral_axes(lengths: Mapping[int, int]) -> list[int]:
+    """Those of the axes across time whose wavenumbers the estimate uses. The others are batch axes to it."""
+    usable = sorted((axis for axis in lengths if lengths[axis] >= _SHORTEST_AXIS), key=lengths.__getitem__)
+    return [axis for axis, length in lengths.items() if length >= _LONG_AXIS] or usable[-1:]
 
 
 def estimator_strides(lengths: tuple[int, ...]) -> tuple[int, ...]:

@@ -69,6 +69,12 @@ def test_band_limited_noise_is_found_in_its_bands():
     assert snr(result, clean) > 8
 
 
+@pytest.mark.parametrize("shape", [(8, 96, 128), (12, 96, 128), (96, 20, 128), (24, 24, 256)])
+def test_the_estimate_holds_in_a_thin_cube(shape):
+    qwpipe.write(qwpipe.denoise(xr.DataArray(noise(*shape)), quality="fast"), "a.zarr")
+    assert json.loads(qwpipe.read("a.zarr").attrs["qwpipe_measured"])[0]["sigma"] == pytest.approx(1, rel=0.025)
+
+
 def test_the_estimate_is_blind_to_mutes_gaps_dead_traces_and_steep_dips():
     trace, time = np.indices((300, 400))
     x = section(300, 400) + 3 * np.sin(2.7 * trace + 1.2 * time).astype("f4") + 0.5 * noise(300, 400)
