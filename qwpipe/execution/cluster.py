@@ -21,6 +21,15 @@ from qwpipe.tiling.arrays import Index
 
 _CONNECT_SECONDS, _WORKER_SECONDS = 10, 60
 _DISTRIBUTED_BYTES = 30 * 10**6  # what its event loop and modules add to a process
+_LOCAL_SETTINGS = {
+    # Trimming the heap after every task would fault its pages in again for the next.
+    "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": None,
+    # These feed a dashboard, which our own cluster lacks, and would take about a tenth of each worker's core.
+    "distributed.worker.profile.enabled": False,
+    "distributed.admin.tick.interval": "500ms",
+    "distributed.admin.system-monitor.interval": "5s",
+    "distributed.admin.system-monitor.gil.enabled": False,
+}
 
 
 def current_client() -> Any:
@@ -136,10 +145,8 @@ class Processes(_Cluster):
 
     @contextlib.contextmanager
     def running(self) -> Iterator[None]:
-        # Trimming the heap after every task would fault its pages in again for the next.
-        settings = {"distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": None}
         with (
-            dask.config.set(settings),
+            dask.config.set(_LOCAL_SETTINGS),
             distributed.LocalCluster(
                 n_workers=self.workers,
                 threads_per_worker=1,
