@@ -116,10 +116,11 @@ def workers() -> str:
         synthesize(512, 768, 1024)
         pipeline("in.zarr", THROUGH)
         for scheduler in ("threads", "processes"):
-            runs: list[Run] = []
-            for count in (1, 2):
-                runs.append(watch(COMMAND, "run", "p.yaml", "--workers", count, "--scheduler", scheduler))
+            turns: list[Run] = []
+            for count in (1, 2) * 3:
+                turns.append(watch(COMMAND, "run", "p.yaml", "--workers", count, "--scheduler", scheduler))
                 remove("out.zarr")
+            runs = [min(turns[first::2], key=lambda run: run.seconds) for first in (0, 1)]
             gains = (runs[0].seconds / runs[1].seconds, runs[1].rate / runs[0].rate)
             rows.append([scheduler, *(f"{run.seconds:.1f}" for run in runs), *(f"{gain:.2f}" for gain in gains)])
     return table(["Scheduler", "One worker, s", "Two workers, s", "Speed-up", "The same in the main pass"], rows)
