@@ -68,7 +68,8 @@ def deblur_stack(
     u = target = stack / blur.peak * (1 if kernel.sum() >= 0 else -1)
     for level, mu in schedule:
         u = blur.solve(target, mu, scheme.cg_iterations)
-        target = plan.merge(itertools.starmap(partial(update, level, blur.amplification(plan, mu)), plan.split(u)))
+        amplified = {} if scheme.fixed else blur.amplification(plan, mu)
+        target = plan.merge(itertools.starmap(partial(update, level, amplified), plan.split(u)))
     # u fits the data, and so some of its noise; `target` has been shrunk once more.
     return memory * u + (1 - memory) * target
 

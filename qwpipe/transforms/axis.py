@@ -65,7 +65,7 @@ class AxisBank:
     """
 
     def __init__(
-        self, network: Network, level: int, dtype: np.dtype, scales: tuple[float, float], halved: bool = False
+        self, network: Network, level: int, dtype: np.dtype, scales: tuple[float, float], halved: bool
     ) -> None:
         self.length, self.bands = network.length, 2**level
         self.positions = self.length // self.bands
@@ -79,7 +79,7 @@ class AxisBank:
         starts = (rows + node * (1 - self.positions % 2)) * WIDTH
         self._size, self._band_starts = starts[-1] + WIDTH, starts[: self.length : self.positions].copy()
         band, place = np.divmod(rows[: self.length], self.positions)
-        first = (band ^ (band >> 1)) * self.positions  # frequency order is the Gray code of the tree's
+        first = (band ^ (band >> 1)) * self.positions  # a band's place in the tree is the Gray code of its number
         scrambled = np.argsort(digits)
         mirrored = halved & (network.bins > self.length // 2)
         bins = np.where(mirrored, self.length - network.bins, network.bins)
