@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 
 from qwpipe.api import units
-from qwpipe.api.coefficients import VARIABLE, Coefficients, Frame, node_name
+from qwpipe.api.coefficients import Coefficients, Frame
 from qwpipe.api.noise import NoiseField, noise_input
 from qwpipe.api.restoring import choose_transform, streaming_bytes
 from qwpipe.api.samples import Dims, Samples, Sizes, describe_tiling, with_step, working_stack
@@ -185,7 +185,10 @@ def band_energy(coefficients: xr.DataTree, *, level: Any = None) -> xr.DataArray
         2 * frame.part_bytes,
     )
     dims, source = frame.level_dims(key)[:-count], xr.Dataset(coords=given.source_labels()[0])
-    coords = {name: coord.variable for name, coord in coefficients.children[node_name(key)][VARIABLE].coords.items()}
+    batch = {dim: source.variables[dim] for dim in dims if dim in source.xindexes}
+    coords = batch | {
+        name: v for name, v in given.level_labels(key).coords.variables.items() if set(v.dims) <= set(dims)
+    }
     for axis, dim in zip(frame.tiling.axes, frame.transformed, strict=True):
         starts = np.arange(frame.tiling.grid[axis]) * frame.tiling.core[axis]
         centres = (starts + np.minimum(starts + frame.tiling.core[axis], frame.tiling.shape[axis])) // 2

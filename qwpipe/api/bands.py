@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from qwpipe.api.coefficients import VARIABLE, Coefficients, node_name
+from qwpipe.api.coefficients import VARIABLE, Coefficients
 from qwpipe.tiling.arrays import Index, extent, whole
 from qwpipe.tiling.graph import to_dask
 from qwpipe.tiling.stages import Arrays, Input, Layout, Span
@@ -47,7 +47,7 @@ def select_band(tree: xr.DataTree, level: Any, branch: str | None, band: Any) ->
     kernel = partial(_stitch_tile, layout, tiling.batch_axes, tiling.axes)
     stage = given.stage("band", kernel, {"band": Input(given.levels[key], spans)}, {"band": layout}, 0)
 
-    node = tree.children[node_name(key)].to_dataset(inherit=False).drop_vars(VARIABLE)
+    node = given.level_labels(key)
     source = xr.Dataset(coords=given.source_labels()[0])
     source = source.drop_vars(
         [name for name, coord in source.coords.items() if coord.dtype.kind == "S" or name in node.variables]

@@ -8,8 +8,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from qwpipe.api.samples import describe_tiling, with_step
+from qwpipe.api import ordering
+from qwpipe.api.samples import check_records, describe_tiling, with_step
 from qwpipe.errors import QwpipeError, suggest
+from qwpipe.io.packing import unpack_dataset
 from qwpipe.io.sources import lazy_of, plain_data
 from qwpipe.io.zarr_store import FORMAT_VERSION, KIND_KEY, VERSION_KEY
 from qwpipe.tiling.arrays import Index, Lazy
@@ -112,6 +114,13 @@ class Frame:
         pairs = zip(self.tiling.inner(index), self.plan.levels[key].strides, strict=True)
         return (..., *(slice(part.start // stride, -(-part.stop // stride)) for part, stride in pairs))
 
+    def order(self, key: Key) -> dict[Hashable, np.ndarray]:
+        """The labels along each dimension of a level, other than the batch's."""
+        sizes = list(zip(self.level_dims(key), self.layout(key).shape, strict=True))[len(self.tiling.batch_axes) :]
+        return {dim: np.arange(size) for dim, size in sizes} | {
+            "branch": np.array(self.plan.levels[key].branches, object)
+        }
+
     def labels(self, key: Key) -> dict[str, Any]:
         level = self.plan.levels[key]
         bands = self.band_dims(level)
@@ -156,12 +165,25 @@ def build_tree(frame: Frame, source: xr.DataArray, stage: Stage) -> xr.DataTree:
     root = xr.Dataset(coords=source.coords, attrs=attrs)
     if MISSING in stage.outputs:
         root.coords[MISSING] = (source.dims, to_dask(stage[MISSING]))
-    return xr.DataTree.from_dict({"/": root, **nodes})
+    return numbered(xr.DataTree.from_dict({"/": root, **nodes}), frame)
+
+
+def numbered(tree: xr.DataTree, frame: Frame) -> xr.DataTree:
+    """`tree` with labels along every dimension, so that a later change of order shows."""
+    nodes, sizes = _datasets(tree), dict(zip(frame.dims, frame.tiling.shape, strict=True))
+    # xarray itself keeps the levels in line with the root along a dimension that has an index.
+    loose = [dim for dim in frame.dims if dim not in frame.transformed and dim not in tree.xindexes]
+    nodes["/"] = nodes["/"].assign_coords(ordering.numbering([*frame.transformed, *loose], sizes, nodes["/"]))
+    for key in frame.plan.levels:
+        level = nodes[path := f"/{node_name(key)}"]
+        labels = {dim: values for dim, values in frame.order(key).items() if dim not in level.variables}
+        nodes[path] = level.assign_coords(labels | ordering.numbering(loose, sizes, level))
+    return xr.DataTree.from_dict(nodes)
 
 
 @dataclass(frozen=True)
 class Coefficients:
-    """A checked coefficient tree."""
+    """A checked coefficient tree: unpacked, and in the order in which `forward` made it."""
 
     tree: xr.DataTree
     frame: Frame
@@ -185,18 +207,19 @@ class Coefficients:
         ]
         if not keys:
             raise QwpipeError(f"the tree has none of its levels, {[node_name(key) for key in transform.level_keys()]}")
-        frame = _frame(tree, transform, keys)
-        levels = {}
+        check_records(tree.attrs)
+        try:
+            frame = _frame(tree, transform, keys)
+        except (LookupError, TypeError, ValueError, AttributeError, ZeroDivisionError):
+            raise QwpipeError(
+                f"the attributes {SOURCE_KEY} and {TILING_KEY} do not describe this tree; restore those that forward gave it"
+            ) from None
+        nodes = {path: unpack_dataset(dataset) for path, dataset in _datasets(tree).items()}
+        nodes["/"] = _checked_root(nodes["/"], frame)
         for key in keys:
-            variable, dims = tree[f"{node_name(key)}/{VARIABLE}"].variable, frame.level_dims(key)
-            expected = dict(zip(dims, frame.layout(key).shape, strict=True))
-            if dict(variable.sizes) != expected:
-                raise QwpipeError(
-                    f"{node_name(key)} has sizes {dict(variable.sizes)}, not {expected}; "
-                    "to leave coefficients out, set them to zero instead of selecting"
-                )
-            levels[key] = lazy_of(variable.transpose(*dims) if list(variable.dims) != dims else variable)
-        return cls(tree, frame, levels)
+            nodes[f"/{node_name(key)}"] = _checked_level(nodes[f"/{node_name(key)}"], nodes["/"], frame, key)
+        levels = {key: lazy_of(nodes[f"/{node_name(key)}"].variables[VARIABLE]) for key in keys}
+        return cls(xr.DataTree.from_dict(nodes), frame, levels)
 
     def key(self, level: Any) -> Key:
         """The level that the user named; it may be left out where there is only one."""
@@ -240,9 +263,14 @@ class Coefficients:
         tree.attrs = with_step(tree.attrs, step, **settings)
         return tree
 
+    def level_labels(self, key: Key) -> xr.Dataset:
+        """A level's own coordinates, less those that only show the order of its tiles and positions."""
+        level = ordering.without_numbering(self.tree.children[node_name(key)].to_dataset(inherit=False))
+        return level.drop_dims([f"{kind}_{dim}" for kind in ("tile", "position") for dim in self.frame.transformed])
+
     def source_labels(self) -> tuple[xr.Coordinates, dict[Any, Any]]:
         """The source's coordinates and attributes."""
-        coords = self.tree.to_dataset().drop_vars(MISSING, errors="ignore").coords
+        coords = ordering.without_numbering(self.tree.to_dataset()).drop_vars(MISSING, errors="ignore").coords
         return coords, {key: value for key, value in self.tree.attrs.items() if key not in STORE_KEYS}
 
 
@@ -259,6 +287,58 @@ def edit_branches(values: np.ndarray, edit: Callable[[int, np.ndarray], None]) -
         edit(branch, contiguous)
         if not part.flags.c_contiguous:
             part[...] = contiguous
+
+
+def _datasets(tree: xr.DataTree) -> dict[str, xr.Dataset]:
+    return {
+        "/" if node is tree else f"/{node.relative_to(tree)}": node.to_dataset(inherit=False) for node in tree.subtree
+    }
+
+
+def _checked_root(root: xr.Dataset, frame: Frame) -> xr.Dataset:
+    ordering.check_unmoved(root, frame.transformed)
+    root = root.set_coords(MISSING) if MISSING in root.data_vars else root
+    spanned = {dim for coord in root.coords.values() for dim in coord.dims}
+    dropped = [dim for dim in frame.dims if dim in root.coords and not root[dim].ndim]
+    if dropped or spanned - set(frame.dims) or (MISSING in root and set(root[MISSING].dims) != set(frame.dims)):
+        raise QwpipeError(
+            f"the coordinates of the tree's root do not fit its levels, which are of {list(frame.dims)}; "
+            "select on the whole tree, as in tree.isel(...), and rename or add dimensions after inverse"
+        )
+    return _transposed(root, MISSING, frame.dims)
+
+
+def _checked_level(level: xr.Dataset, root: xr.Dataset, frame: Frame, key: Key) -> xr.Dataset:
+    name, dims, order = node_name(key), frame.level_dims(key), frame.order(key)
+    expected, sizes = dict(zip(dims, frame.layout(key).shape, strict=True)), dict(level.variables[VARIABLE].sizes)
+    if sizes != expected:
+        raise QwpipeError(
+            f"{name} has sizes {sizes}, not {expected}; to leave coefficients out, set them to zero instead of selecting"
+        )
+    ordering.check_same_batch(name, level, root)
+    level = ordering.restore_order(name, level, order)
+    bands = ("branch", *frame.band_dims(frame.plan.levels[key]))
+    if not all(dim in level.variables for dim in bands):
+        _check_frequencies(level, frame, key)
+    level = level.set_coords(SELECTED) if SELECTED in level.data_vars else level
+    if SELECTED in level and set(level[SELECTED].dims) != set(bands):
+        raise QwpipeError(f"{SELECTED} in {name} is over {level[SELECTED].dims}; give it the dimensions {bands}")
+    return _transposed(_transposed(level, SELECTED, bands), VARIABLE, dims)
+
+
+def _check_frequencies(level: xr.Dataset, frame: Frame, key: Key) -> None:
+    """They show the order of bands that have lost their labels."""
+    for name in level.variables.keys() & {f"frequency_{dim}" for dim in frame.transformed}:
+        dims, values, _ = frame.labels(key)[str(name)]
+        found = level.variables[name]
+        if set(found.dims) == set(dims) and not np.allclose(found.transpose(*dims).values, values, equal_nan=True):
+            raise QwpipeError(f"the bands of {node_name(key)} were reordered and lost their labels; keep {list(dims)}")
+
+
+def _transposed(dataset: xr.Dataset, name: str, dims: Sequence[Hashable]) -> xr.Dataset:
+    if name not in dataset.variables or dataset.variables[name].dims == tuple(dims):
+        return dataset
+    return dataset.assign({name: dataset.variables[name].transpose(*dims)})
 
 
 def _frame(tree: xr.DataTree, transform: Transform, keys: Sequence[Key]) -> Frame:

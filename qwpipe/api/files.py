@@ -2,14 +2,15 @@
 
 import json
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Hashable, Mapping, Sequence
 from typing import Any
 
 import xarray as xr
 
-from qwpipe.api.coefficients import Coefficients
+from qwpipe.api.coefficients import Coefficients, numbered
 from qwpipe.api.samples import HISTORY_KEY, Samples
 from qwpipe.api.selecting import select_part
+from qwpipe.api.storable import storable
 from qwpipe.errors import QwpipeError
 from qwpipe.execution.executors import choose_executor
 from qwpipe.execution.job import Job
@@ -18,7 +19,9 @@ from qwpipe.execution.targets import Save
 from qwpipe.execution.workspace import SUFFIX
 from qwpipe.io.formats import choose_format
 from qwpipe.io.locations import Location, storage_errors
+from qwpipe.io.rasters import declared_packing
 from qwpipe.io.records import read_record
+from qwpipe.io.zarr_reader import is_store
 
 Path = str | os.PathLike[str]
 
@@ -53,9 +56,10 @@ def read(
     **options
         The format's own, such as ``variable`` or ``keys``; see docs/formats.md.
     """
-    at = Location.of(path, storage_options)
+    at = _locate(path, storage_options)
     with storage_errors(f"cannot read {at}", [at]):
-        if not at.exists():
+        # A web server need not know a store's folder, only its files.
+        if not (at.exists() or is_store(at)):
             if (at + SUFFIX).exists():
                 raise QwpipeError(f"{at} is unfinished: repeat the command that was writing it, and it resumes")
             raise QwpipeError(
@@ -69,15 +73,24 @@ def read(
     return arrange(data, dims, select)
 
 
+def _locate(path: Path, storage_options: Mapping[str, Any] | None) -> Location:
+    if not isinstance(storage_options, Mapping | None):
+        raise QwpipeError(f"storage_options is a {type(storage_options).__name__}; give a dict of fsspec's options")
+    return Location.of(path, storage_options)
+
+
 def arrange(data: Any, dims: Sequence[str] | None, select: Mapping[str, Any] | None) -> Any:
     """Rename the dimensions of what was read, and cut out a part."""
     if isinstance(data, xr.DataTree):
-        Coefficients.of(data, "read")
+        given = Coefficients.of(data, "read")
         if dims is not None or select:
             raise QwpipeError("dims and select apply to samples, not to a coefficient store; remove them")
-        return data
+        return numbered(given.tree, given.frame)
     if dims is not None:
-        if isinstance(dims, str) or len(dims) != data.ndim or len(set(dims)) < len(dims):
+        listed = (
+            isinstance(dims, Collection) and not isinstance(dims, str) and all(isinstance(d, Hashable) for d in dims)
+        )
+        if not listed or len(dims) != data.ndim or len(set(dims)) < len(dims):
             raise QwpipeError(f"dims is {dims!r}; give {data.ndim} different names, for the lengths {data.shape}")
         if taken := set(dims) & (set(data.coords) - set(data.dims)):
             raise QwpipeError(f"{taken.pop()!r} already names a coordinate; give the dimension another name")
@@ -145,15 +158,19 @@ def prepare_save(
 ) -> Save:
     if isinstance(data, str | os.PathLike):
         raise QwpipeError("write takes the data first and the path second")
-    at = Location.of(path, storage_options)
+    at = _locate(path, storage_options)
     chosen = choose_format(at, format)
     if isinstance(data, xr.DataTree):
-        frame = Coefficients.of(data, "write").frame
+        given = Coefficients.of(data, "write")
+        data, frame = storable(given.tree, chosen), given.frame
         bands = {dim for level in frame.plan.levels.values() for dim in frame.band_dims(level)}
         steps = {entry["step"] for entry in json.loads(data.attrs.get(HISTORY_KEY, "[]"))}
         return Save(data, at, chosen, options, {"branch", *bands}, sparse=bool(steps & {"threshold", "best_basis"}))
-    if isinstance(data, xr.Dataset) or (
-        isinstance(data, xr.DataArray) and data.dtype.kind == "c"
-    ):  # which no other step takes
-        return Save(data, at, chosen, options)
-    return Save(Samples.of(data, "write").array, at, chosen, options)
+    if isinstance(data, xr.DataArray) and chosen.name in ("envi", "tiff", "png"):
+        data = data.assign_attrs(declared_packing(data))
+    is_complex = isinstance(data, xr.DataArray) and data.dtype.kind == "c"  # which no other step takes
+    if not (is_complex or isinstance(data, xr.Dataset)):
+        data = Samples.of(data, "write").array
+    elif is_complex and not (data.ndim and data.size):
+        raise QwpipeError(f"write was given an array of shape {data.shape}; give one that has samples")
+    return Save(storable(data, chosen), at, chosen, options)

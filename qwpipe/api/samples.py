@@ -11,6 +11,7 @@ import xarray as xr
 
 from qwpipe import _buffers
 from qwpipe.errors import QwpipeError, check_choice, check_integer, suggest
+from qwpipe.io.packing import unpack_array
 from qwpipe.io.sources import default_dims, lazy_of, plain_data, temporal_axis
 from qwpipe.tiling.arrays import ArraySource, Lazy
 from qwpipe.tiling.graph import to_dask
@@ -21,6 +22,9 @@ Dims = Sequence[Hashable] | str | int | None
 Sizes = int | Sequence[int] | Mapping[Any, int] | None
 
 HISTORY_KEY = "qwpipe_history"
+_RECORDS = {HISTORY_KEY: list, "qwpipe_measured": list} | dict.fromkeys(
+    ("qwpipe_pipeline", "segy_file", "envi_header", "raster_packing", "raster_tags"), dict
+)
 
 
 @dataclass(frozen=True)
@@ -39,16 +43,20 @@ class Samples:
         if isinstance(data, xr.Dataset):
             raise QwpipeError(f"{step} works on one array, but was given a Dataset; pick one of {list(data.data_vars)}")
         kind = next((kind for kind in (xr.DataArray, da.Array) if isinstance(data, kind)), np.ndarray)
+        if isinstance(data, xr.Variable):
+            data = unpack_array(xr.DataArray(data)).data
         if isinstance(data, np.ma.MaskedArray):
             data = np.ma.filled(data.astype(working_dtype(data.dtype)), np.nan)
         if kind is not xr.DataArray:
-            data = data if kind is da.Array else np.asarray(data)
+            data = data if kind is da.Array else _as_numbers(data, step)
             data = xr.DataArray(xr.Variable(default_dims(data.ndim), data))
         if data.dtype.kind in "OSU":
             raise QwpipeError(f"{step} takes an array of numbers; to work on a file, open it with qwpipe.read")
         working_dtype(data.dtype)
         if data.ndim == 0 or data.size == 0:
             raise QwpipeError(f"{step} was given an array of shape {data.shape}, which has no samples to work on")
+        check_records(data.attrs)
+        data = unpack_array(data)
         lazy = lazy_of(data.variable)
         if (
             need_data
@@ -136,6 +144,27 @@ class Samples:
             return data if self.kind is da.Array else data.compute()
         attrs = with_step(self.array.attrs, step, **settings)
         return xr.DataArray(xr.Variable(self.array.dims, data), self.array.coords, name=self.array.name, attrs=attrs)
+
+
+def _as_numbers(data: Any, step: str) -> np.ndarray:
+    try:
+        return np.asarray(data)
+    except (ValueError, TypeError) as error:
+        raise QwpipeError(
+            f"{step} cannot make an array of its input: {error}; give numbers in rows of one length"
+        ) from None
+
+
+def check_records(attrs: Mapping[Any, Any]) -> None:
+    """Refuse attributes that bear the names of qwpipe's records, but are not the JSON text that it writes."""
+    for key in _RECORDS.keys() & attrs.keys():
+        try:
+            record = json.loads(attrs[key])
+        except (ValueError, TypeError):
+            record = None
+        steps = record if key == HISTORY_KEY and isinstance(record, list) else []
+        if not isinstance(record, _RECORDS[key]) or not all(isinstance(s, dict) and "step" in s for s in steps):
+            raise QwpipeError(f"the attribute {key} is not the record that qwpipe keeps under that name; remove it")
 
 
 def working_stack(block: np.ndarray, tiling: Tiling, dtype: np.dtype) -> np.ndarray:

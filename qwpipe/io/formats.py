@@ -40,10 +40,12 @@ class Format:
                 raise QwpipeError(
                     f"{self.name} files take no option {key!r}; {suggest(key, known) if known else 'remove it'}"
                 )
+        if not isinstance(options.get("variable"), str | None):
+            raise QwpipeError(f"variable is {options['variable']!r}; give the name of one array, as text")
         return function(*args, **options)
 
 
-ZARR = Format("zarr", (".zarr",), "zarr_store:read")
+ZARR = Format("zarr", (".zarr",), "zarr_reader:read")
 FORMATS = {
     entry.name: entry
     for entry in (
@@ -89,8 +91,10 @@ def choose_format(at: Location, name: str | None, options: Mapping[str, Any] | N
 
 
 def _recognise(at: Location, by_suffix: str | None, options: Mapping[str, Any]) -> str | None:
-    if at.is_folder() or not at.is_local:
-        return "zarr" if at.is_folder() else by_suffix or "zarr"
+    if not at.is_local:
+        return by_suffix if by_suffix not in (None, "zarr") and not at.is_folder() else "zarr"
+    if at.is_folder():
+        return "zarr"
     if "shape" in options or "dtype" in options:
         return "raw"
     # Many kinds of file are called .img, .dat, .raw or .bin.

@@ -21,7 +21,10 @@ def dataset(path: str, mode: str = "r", **options: Any) -> Iterator[Any]:
             warnings.filterwarnings("ignore", category=rasterio.errors.NotGeoreferencedWarning)
             with rasterio.open(path, mode, **options) as opened:
                 yield opened
-    except (rasterio.errors.RasterioError, rasterio._err.CPLE_BaseError) as error:
+    except Exception as error:
+        # GDAL's own errors have no public class.
+        if not any(kind.__module__.partition(".")[0] == "rasterio" for kind in type(error).__mro__):
+            raise
         remedy = "the file is damaged, truncated or of another format" if mode == "r" else "is the disk full?"
         raise QwpipeError(f"GDAL failed on {path}: {error.__cause__ or error}; {remedy}") from None
 

@@ -11,8 +11,10 @@ import xarray as xr
 
 from qwpipe.errors import QwpipeError, require, suggest
 from qwpipe.io.exports import Export, Pieces
+from qwpipe.io.guards import Guard
 from qwpipe.io.locations import Location
-from qwpipe.io.sources import BYTES_KEY, DECODED_KEYS, Bytes, VariableSource, default_dims, lazy_variable, plain_data
+from qwpipe.io.packing import without_packing
+from qwpipe.io.sources import BYTES_KEY, Bytes, VariableSource, default_dims, lazy_variable, plain_data
 from qwpipe.tiling.arrays import Source, fit_block
 
 _SMALL_BYTES = 2**18
@@ -26,12 +28,7 @@ def read(at: Location, *, variable: str | None = None) -> xr.DataArray:
         ranks = _classic_arrays(at) if classic else _hdf5_arrays(at)
         path = _choose(at, ranks, variable)
         group, _, name = path.rpartition("/")
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", UserWarning)  # of grid mappings and bounds that are not in the file
-            dataset = xr.open_dataset(
-                at.url, group=group or None, cache=False, decode_coords="all", decode_timedelta=False, **options
-            )
-        with dataset:
+        with _open_group(at, group, options) as dataset:
             array = dataset[name]
             coords = {
                 key: _wrap(at, f"{group}/{key}", coord.variable, small=True) for key, coord in array.coords.items()
@@ -42,6 +39,7 @@ def read(at: Location, *, variable: str | None = None) -> xr.DataArray:
                 if BYTES_KEY in v.attrs and set(v.dims[:-1]) <= set(array.dims)
             }
             coords |= {key: _wrap(at, f"{group}/{key}", value) for key, value in marked.items()}
+            coords = _inherited(at, group, array, options) | coords
             result = xr.DataArray(_wrap(at, path, array.variable), coords, name=name)
     except (QwpipeError, MemoryError, PermissionError):
         raise
@@ -49,11 +47,36 @@ def read(at: Location, *, variable: str | None = None) -> xr.DataArray:
         raise QwpipeError(
             f"cannot read {at} as NetCDF or HDF5: {error}; is it truncated, or of another format?"
         ) from None
-    result.attrs = {key: value for key, value in dataset.attrs.items() if key != "coordinates"} | result.attrs
+    result.attrs = {
+        key: value for key, value in without_packing(dataset.attrs).items() if key != "coordinates"
+    } | result.attrs
     if "grid_mapping" in array.encoding:
         result.attrs["grid_mapping"] = array.encoding["grid_mapping"]
     plain = dict(zip(result.dims, default_dims(result.ndim), strict=True))
     return result.rename({dim: new for dim, new in plain.items() if str(dim).startswith("phony_dim_")})
+
+
+def _open_group(at: Location, group: str, options: dict[str, Any]) -> xr.Dataset:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", UserWarning)  # of grid mappings and bounds that are not in the file
+        return xr.open_dataset(
+            at.url, group=group or None, cache=False, decode_coords="all", decode_timedelta=False, **options
+        )
+
+
+def _inherited(at: Location, group: str, array: xr.DataArray, options: dict[str, Any]) -> dict[Any, xr.Variable]:
+    """The coordinates of its dimensions, and those that it names, from the nearest group above that has them."""
+    with _open_group(at, group, options | {"decode_cf": False}) as raw:
+        named = str(raw[array.name].attrs.get("coordinates", "")).split()
+    wanted = [name for name in (*array.dims, *named) if name not in array.coords and "phony_dim_" not in str(name)]
+    found: dict[Any, xr.Variable] = {}
+    while group and len(found) < len(wanted):
+        group = group.rpartition("/")[0]
+        with _open_group(at, group, options) as parent:
+            for name, variable in parent.variables.items():
+                if name in wanted and name not in found and variable.sizes.items() <= array.sizes.items():
+                    found[name] = _wrap(at, f"{group}/{name}", variable, small=True)
+    return found
 
 
 def _classic_arrays(at: Location) -> dict[str, int]:
@@ -100,7 +123,7 @@ def _choose(at: Location, ranks: dict[str, int], variable: str | None) -> str:
 def _wrap(at: Location, name: str, variable: xr.Variable, *, small: bool = False) -> xr.Variable:
     if small and (variable.nbytes <= _SMALL_BYTES or variable.ndim < 2 or variable.dtype.kind not in "iuf"):
         return xr.Variable(variable.dims, variable.values, variable.attrs)
-    source: Source = VariableSource(at, name, variable)
+    source: Source = VariableSource(at, name, variable, variable.encoding.get("chunksizes"), Guard(at))
     attrs = dict(variable.attrs)
     return (
         lazy_variable(variable.dims[:-1], Bytes(source), attrs)
@@ -116,13 +139,25 @@ class NetcdfExport(Export):
         require("h5py", "netcdf"), require("h5netcdf", "netcdf")
         if array.dtype.kind == "c":
             raise QwpipeError(f"{name} cannot hold complex numbers; write to .zarr")
+        for label in (*array.dims, *array.coords):
+            if not isinstance(label, str) or not label.strip(".") or set(label) & set("/\0"):
+                raise QwpipeError(f"{label!r} cannot name a dimension or a coordinate in {name}; rename it")
         super().__init__(array, name)
         self.memory = (
             3 * math.prod(Pieces(array, range(array.ndim)[::-1]).block) * array.dtype.itemsize + _LIBRARY_BYTES
         )
 
     def write(self, folder: str, piece: int) -> None:
-        path, array = os.path.join(folder, self.name), self.array
+        try:
+            self._write(os.path.join(folder, self.name))
+        except (ValueError, TypeError, AttributeError, OverflowError, NotImplementedError) as error:
+            raise QwpipeError(
+                f"{self.name} cannot hold a name, a coordinate or an attribute of the data: {error}; "
+                "change or drop it, or write to .zarr"
+            ) from None
+
+    def _write(self, path: str) -> None:
+        array = self.array
         name = "data" if array.name is None or array.name in array.coords else str(array.name).replace("/", "_")
         large = {
             key: c
@@ -170,8 +205,4 @@ def _attributes(attrs: dict[Any, Any]) -> dict[str, Any]:
             return value
         return value.replace("\0", "") if isinstance(value, str) else json.dumps(value)
 
-    return {
-        key: convert(value)
-        for key, value in plain_data(attrs).items()
-        if key not in DECODED_KEYS and not key.startswith("_")
-    }
+    return {key: convert(value) for key, value in plain_data(attrs).items() if not key.startswith("_")}

@@ -5,6 +5,7 @@ Georeferencing follows rioxarray: a scalar coordinate ``spatial_ref`` holds ``cr
 """
 
 import json
+import numbers
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -98,6 +99,19 @@ def label_raster(stored: Source, labels: Labels, dims: Sequence[str] = DIMS) -> 
             coords[dim] = start + step * (np.arange(stored.shape[dims.index(dim)]) + 0.5)
     packed = labels.nodata is not None or labels.scale is not None or labels.offset is not None
     return xr.DataArray(lazy_variable(dims, Unpacked(stored, labels) if packed else stored), coords, attrs=attrs)
+
+
+def declared_packing(array: xr.DataArray) -> dict[str, str]:
+    """The attribute by which an export keeps the type and the no-data value of an array that only marks gaps."""
+    fill = array.attrs.get("_FillValue", array.attrs.get("missing_value"))
+    scaled = np.any(array.attrs.get("scale_factor", 1) != 1) or np.any(array.attrs.get("add_offset", 0) != 0)
+    if not isinstance(fill, numbers.Real) or scaled or "_Unsigned" in array.attrs or array.dtype.kind not in "iuf":
+        return {}
+    if array.dtype.kind != "f" and not holds_exactly(
+        np.array(float(fill)), (np.iinfo(array.dtype).min, np.iinfo(array.dtype).max)
+    ):
+        return {}
+    return {PACKING_KEY: json.dumps({"dtype": array.dtype.name, "nodata": float(fill)})}
 
 
 def _axes(transform: Affine) -> dict[str, tuple[float, float]]:

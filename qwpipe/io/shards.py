@@ -6,6 +6,8 @@ returns fill values for a lost chunk, reads a torn shard before replacing it, an
 than a halo read can afford.
 """
 
+import contextlib
+import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -17,6 +19,7 @@ from zarr.codecs import BloscCodec, BytesCodec, Crc32cCodec, ShardingCodec
 
 from qwpipe import _buffers
 from qwpipe.errors import QwpipeError
+from qwpipe.io.guards import Guard
 from qwpipe.io.locations import Location
 from qwpipe.io.sources import READ_BYTES, FileSource
 from qwpipe.tiling.arrays import (
@@ -71,26 +74,35 @@ def codec(chunk: Sequence[int]) -> ShardingCodec:
     return ShardingCodec(chunk_shape=tuple(chunk), codecs=inner, index_location="start")
 
 
-def chunk_of(metadata: Any) -> tuple[int, ...] | None:
-    """The chunk shape of a Zarr array that has exactly this layout.
-
-    zarr-python puts the index last, so a copy made through xarray, which may omit chunks, is told apart.
-    """
-    first = getattr(metadata, "codecs", [None])[0]
-    if not isinstance(first, ShardingCodec) or first.index_location.value != "start":
-        return None
-    ours = [type(step) for step in first.codecs] == [BytesCodec, BloscCodec, Crc32cCodec]
-    return first.chunk_shape if ours and len(metadata.codecs) == 1 else None
+def fill_value(dtype: np.dtype) -> np.generic:
+    """A value that users are unlikely to write over a whole shard, which zarr-python would then delete."""
+    if dtype.kind in "iu":
+        return dtype.type(np.iinfo(dtype).min or np.iinfo(dtype).max)
+    return dtype.type({"b": True, "f": math.nan, "c": complex(math.nan, math.nan)}[dtype.kind])
 
 
 class Shards(FileSource):
-    """An array in this layout, which need not be written yet."""
+    """An array in this layout, which need not be written yet.
+
+    A shard that is absent is lost if it lies within the shape that was `written`; beyond it, it holds `fill`.
+    """
 
     def __init__(
-        self, at: Location, shape: Sequence[int], dtype: np.dtype, shard: Sequence[int], chunk: Sequence[int]
+        self,
+        at: Location,
+        shape: Sequence[int],
+        dtype: np.dtype,
+        shard: Sequence[int],
+        chunk: Sequence[int],
+        *,
+        fill: np.generic | None = None,
+        written: Sequence[int] | None = None,
+        guard: Guard | None = None,
     ) -> None:
-        super().__init__(at, shape, dtype, shard, chunk)
-        self.shard, self.chunk = tuple(shard), tuple(chunk)
+        super().__init__(at, shape, dtype, shard, chunk, guard and guard.mark)
+        self.fill = fill_value(self.dtype) if fill is None else fill
+        self._written, self._guard = block_counts(written or shape, shard), guard
+        self.shard, self.chunk = tuple(map(int, shard)), tuple(map(int, chunk))
         self.block = tuple(max(1, min(pair)) for pair in zip(self.shard, self.shape, strict=True))
         self.stored_chunk = self.chunk
         self._counts = block_counts(self.shard, self.chunk)
@@ -105,7 +117,7 @@ class Shards(FileSource):
         for at in np.ndindex(*block_counts(values.shape, self.chunk)):
             part = values[block_region(at, values.shape, self.chunk)]
             if part.shape != self.chunk:
-                buffer.view(np.uint8).fill(0)
+                buffer.fill(self.fill)
             buffer[whole(part.shape)] = part
             packed = _BLOSC.encode(buffer.reshape(-1).view(np.uint8))
             pieces += [packed, _checksum(packed)]
@@ -117,13 +129,16 @@ class Shards(FileSource):
 
     def read(self, region: Region) -> np.ndarray:
         out = _buffers.empty(extent(region), self.dtype)
-        for index, inside, place in overlaps(block_edges(self.shape, self.shard), region):
-            file = self._file(index)
-            try:
-                with file.reader() as read:
-                    self._read_shard(file, read, inside, out[place])
-            except FileNotFoundError:
-                raise _damaged(file, "is missing") from None
+        with self._guard.reading() if self._guard else contextlib.nullcontext():
+            for index, inside, place in overlaps(block_edges(self.shape, self.shard), region):
+                file = self._file(index)
+                try:
+                    with file.reader() as read:
+                        self._read_shard(file, functools.partial(_span, read), inside, out[place])
+                except FileNotFoundError:
+                    if all(i < count for i, count in zip(index, self._written, strict=True)):
+                        raise _lost(file, self.fill) from None
+                    out[place] = self.fill
         return out
 
     def overhead(self, shape: Sequence[int]) -> int:
@@ -141,8 +156,9 @@ class Shards(FileSource):
         buffer = np.empty(self.chunk, self._stored)
         start, held = 0, b""
         for n, (offset, size, inside, place) in enumerate(wanted):
-            if offset == _ABSENT:
-                raise _damaged(file, "lacks a chunk")
+            if offset == _ABSENT:  # the index is sound, so a writer left it out on purpose
+                out[place] = self.fill
+                continue
             if not start <= offset < offset + size <= start + len(held):
                 # A request to an object store costs more than its bytes, so neighbours come along.
                 start, stop = offset, offset + size
@@ -154,11 +170,18 @@ class Shards(FileSource):
             packed = held[offset - start : offset - start + size]
             if len(packed) != size or google_crc32c.value(packed) != _CRC_RESIDUE:
                 raise _damaged(file, "is corrupt")
+            if int.from_bytes(packed[4:8], "little") != buffer.nbytes:  # Blosc would fill only a part of the buffer
+                raise _damaged(file, "does not have the size that the array's metadata states")
             _BLOSC.decode(memoryview(packed)[:-4], out=buffer.reshape(-1).view(np.uint8))
             out[place] = buffer[inside]
 
     def _file(self, index: Index) -> Location:
         return self.at / "/".join(["c", *map(str, index)])
+
+
+def _span(read: Callable[[int, int], bytes], start: int, stop: int) -> bytes:
+    data = read(start, stop)
+    return data[start:stop] if len(data) > stop - start else data  # a plain web server ignores the range
 
 
 def _checksum(data: bytes) -> bytes:
@@ -170,6 +193,13 @@ _CRC_RESIDUE = google_crc32c.value(_checksum(b""))  # the CRC of any data follow
 
 def _damaged(file: Location, fault: str) -> QwpipeError:
     return QwpipeError(f"chunk {file} {fault}; restore the store from a copy, or write it again")
+
+
+def _lost(file: Location, fill: np.generic) -> QwpipeError:
+    return QwpipeError(
+        f"chunk {file} is missing; restore the store from a copy, or write it again. If you set all of that chunk to "
+        f"{fill} with zarr-python, which then deletes it, do so again with array.write_empty_chunks on in zarr.config"
+    )
 
 
 def _least_factor(number: int) -> int:

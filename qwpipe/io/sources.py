@@ -12,6 +12,7 @@ from xarray.core import indexing
 
 from qwpipe import _buffers
 from qwpipe.errors import QwpipeError
+from qwpipe.io.guards import Guard, LayoutGuard
 from qwpipe.io.locations import Location
 from qwpipe.tiling.arrays import Lazy, Region, Source, extent, fit_block
 from qwpipe.tiling.graph import as_lazy, to_dask
@@ -24,8 +25,8 @@ BYTE_ORDERS = {"big": ">", "little": "<"}
 TEMPORAL = ("time", "depth", "twt", "channel")
 BYTES_KEY = "qwpipe_bytes"
 """Marks fixed-length bytes that are stored as a last axis of uint8, for formats that lack them."""
-DECODED_KEYS = ("_FillValue", "scale_factor", "add_offset")
-"""Samples are written as they are, so these attributes would make a reader decode them a second time."""
+DECODED_KEYS = ("_FillValue", "scale_factor", "add_offset", "missing_value", "_Unsigned")
+"""The attributes that pack values. They are removed as they are applied, so that none is applied twice."""
 
 
 class FileSource(Source):
@@ -55,6 +56,7 @@ class RawSource(FileSource):
     def __init__(self, at: Location, shape: Sequence[int], dtype: np.dtype, offset: int, order: Sequence[int]) -> None:
         super().__init__(at, shape, dtype, dtype, offset, tuple(order))
         self._stored, self._offset, self._order = dtype, offset, tuple(order)
+        self._guard: Guard = LayoutGuard(at, offset)
         needed, size = offset + self.nbytes, self._size()
         if size < needed:
             raise QwpipeError(
@@ -66,7 +68,7 @@ class RawSource(FileSource):
         out = _buffers.empty(extent(region), self.dtype)
         target = out.transpose(self._order)
         shape, box = [self.shape[a] for a in self._order], tuple(region[a] for a in self._order)
-        with self._open() as file:
+        with self._guard.reading(), self._open() as file:
             for start, size, place, inside in file_runs(shape, box, self.dtype.itemsize, gap=2**14):
                 values = np.empty(size, self._stored)
                 read_into(file, self._offset + start * self.dtype.itemsize, values)
@@ -125,17 +127,28 @@ def read_into(file: BinaryIO, offset: int, values: np.ndarray) -> None:
 
 
 class VariableSource(FileSource):
-    """A variable that one of xarray's own backends opened lazily, and decodes."""
+    """An array that a library opened lazily and reads in boxes: a variable of xarray, or an array of zarr-python."""
 
-    def __init__(self, at: Location, name: str, variable: xr.Variable) -> None:
-        chunk = variable.encoding.get("chunks") or variable.encoding.get("chunksizes")
-        self.stored_chunk = tuple(map(min, chunk, variable.shape)) if chunk else None
-        super().__init__(at, variable.shape, variable.dtype, name, variable.encoding)
-        self._name, self._variable = name, variable
+    def __init__(
+        self,
+        at: Location,
+        name: str,
+        array: Any,
+        chunk: Sequence[int] | None,
+        guard: Guard,
+        dtype: np.dtype | None = None,
+    ) -> None:
+        self.stored_chunk = tuple(map(min, chunk, array.shape)) if chunk else None
+        super().__init__(at, array.shape, dtype or array.dtype, name, getattr(array, "encoding", None), guard.mark)
+        self._name, self._array, self._guard = name, array, guard
 
     def read(self, region: Region) -> np.ndarray:
+        with self._guard.reading():
+            return self._read(region)
+
+    def _read(self, region: Region) -> np.ndarray:
         try:
-            return np.array(self._variable[region].values, self.dtype, order="C")
+            return np.asarray(self._array[region]).astype(self.dtype, order="C")
         except MemoryError:
             raise
         except Exception as error:  # each codec and library has its own
@@ -235,7 +248,10 @@ def plain_data(value: Any) -> Any:
     if isinstance(value, Mapping):
         return {str(key): plain_data(item) for key, item in value.items()}
     if isinstance(value, np.ndarray | np.generic):
-        return plain_data(value.tolist())
+        simpler = {"M": str, "m": str, "f": float, "c": complex}.get(value.dtype.kind, value.dtype)
+        return plain_data(value.astype(simpler).tolist())
+    if isinstance(value, set | frozenset):
+        return sorted(map(plain_data, value), key=str)
     if isinstance(value, list | tuple):
         return [plain_data(item) for item in value]
     if isinstance(value, bytes):

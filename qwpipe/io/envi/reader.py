@@ -14,10 +14,12 @@ import xarray as xr
 from qwpipe.errors import QwpipeError
 from qwpipe.io import gdal
 from qwpipe.io.envi.header import DTYPES, INTERLEAVES, Header, data_of, header_of
+from qwpipe.io.guards import Guard
 from qwpipe.io.gzipped import Gzipped
 from qwpipe.io.locations import Location
 from qwpipe.io.rasters import CHANNEL_NUMBERS, IDENTITY, Labels, label_raster
 from qwpipe.io.sources import RawSource
+from qwpipe.tiling.arrays import Region
 
 HEADER_KEY = "envi_header"
 # Export writes these afresh, from the array; all other keys are carried as they are.
@@ -40,7 +42,13 @@ class _Cube(RawSource):
     ) -> None:
         self._gzip = gzip
         super().__init__(at, shape, dtype, header.integer("header offset", 0, 0), order)
-        self.locations = (at, header.at)
+        self.locations, self._header_guard = (at, header.at), Guard(header.at)
+        if gzip:
+            self._guard = Guard(at)
+
+    def read(self, region: Region) -> np.ndarray:
+        with self._header_guard.reading():
+            return super().read(region)
 
     def _size(self) -> int:
         size = os.path.getsize(self.at.url)
@@ -55,7 +63,7 @@ class _Cube(RawSource):
             return int(file.seek(needed))
 
     def _open(self) -> Any:
-        return Gzipped(self.at.url, self._opened, self.nbytes) if self._gzip else super()._open()
+        return Gzipped(self.at.url, os.stat(self.at.url).st_ctime_ns, self.nbytes) if self._gzip else super()._open()
 
 
 def read(at: Location) -> xr.DataArray:

@@ -13,6 +13,7 @@ import xarray as xr
 from qwpipe import _buffers
 from qwpipe.errors import QwpipeError
 from qwpipe.io.gdal import GDAL_BYTES, dataset, georeference
+from qwpipe.io.guards import Guard
 from qwpipe.io.locations import Location
 from qwpipe.io.rasters import CHANNEL_NUMBERS, Labels, label_raster
 from qwpipe.io.sources import FileSource
@@ -27,6 +28,7 @@ class _Image(FileSource):
 
     def __init__(self, at: Location, opened: Any, pages: int) -> None:
         self._driver, self._pages, self._palette = opened.driver, pages, _palette(opened)
+        self._guard = Guard(at)
         self._masked = [flag.name for flag in opened.mask_flag_enums[0]] == ["per_dataset"]
         channels = opened.count if self._palette is None else self._palette.shape[1]
         together = (
@@ -56,7 +58,7 @@ class _Image(FileSource):
 
     def _window(self, path: str, region: Region) -> np.ndarray:
         window = tuple((part.start, part.stop) for part in region[:2])
-        with dataset(path, driver=self._driver) as opened:
+        with self._guard.reading(), dataset(path, driver=self._driver) as opened:
             if self._palette is not None:
                 return self._palette[opened.read(1, window=window)][..., region[2]]
             bands = list(range(region[2].start + 1, region[2].stop + 1))

@@ -1,12 +1,14 @@
 """Lazy arrays over the traces of a file: their samples, and what their headers hold."""
 
 import itertools
+from abc import abstractmethod
 from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from qwpipe import _buffers
 from qwpipe.errors import QwpipeError
+from qwpipe.io.guards import Guard
 from qwpipe.io.locations import Location
 from qwpipe.io.segy import samples
 from qwpipe.io.segy import words as w
@@ -29,7 +31,14 @@ class _Traces(FileSource):
         *details: object,
     ) -> None:
         super().__init__(at, (*geometry.shape, *tail), dtype, layout, list(geometry.keys.items()), *details)
-        self.layout, self.geometry = layout, geometry
+        self.layout, self.geometry, self._guard = layout, geometry, Guard(at)
+
+    def read(self, region: Region) -> np.ndarray:
+        with self._guard.reading():
+            return self._read(region)
+
+    @abstractmethod
+    def _read(self, region: Region) -> np.ndarray: ...
 
     def overhead(self, shape: Sequence[int]) -> int:
         return 2 * READ_BYTES + 48 * int(np.prod(shape[: len(self.geometry.shape)]))
@@ -59,7 +68,7 @@ class Samples(_Traces):
         super().__init__(at, layout, geometry, (layout.samples,), np.result_type(dtype, np.float32) if gaps else dtype)
         self.block = fit_block(self.shape, self.dtype.itemsize, (*(1,) * len(geometry.shape), layout.samples), 2**25)
 
-    def read(self, region: Region) -> np.ndarray:
+    def _read(self, region: Region) -> np.ndarray:
         layout, times = self.layout, region[-1]
         numbers = self.geometry.traces(region[:-1]).ravel()
         out = _buffers.empty((numbers.size, times.stop - times.start), self.dtype)
@@ -87,7 +96,7 @@ class Headers(_Traces):
     def __init__(self, at: Location, layout: Layout, geometry: Geometry) -> None:
         super().__init__(at, layout, geometry, (), np.dtype(f"S{layout.header_bytes}"))
 
-    def read(self, region: Region) -> np.ndarray:
+    def _read(self, region: Region) -> np.ndarray:
         numbers = self.geometry.traces(region).ravel()
         out = np.zeros((numbers.size, self.dtype.itemsize), np.uint8)
         for places, rows in self._rows(numbers, self.dtype.itemsize):
@@ -101,7 +110,7 @@ class DeadSamples(_Traces):
     def __init__(self, at: Location, layout: Layout, geometry: Geometry) -> None:
         super().__init__(at, layout, geometry, (), np.dtype(f"S{layout.trace_bytes - layout.header_bytes}"))
 
-    def read(self, region: Region) -> np.ndarray:
+    def _read(self, region: Region) -> np.ndarray:
         numbers = self.geometry.traces(region).ravel()
         out = np.zeros((numbers.size, self.dtype.itemsize), np.uint8)
         for places, rows in self._rows(numbers, self.layout.trace_bytes):
@@ -116,7 +125,7 @@ class Numbers(_Traces):
     def __init__(self, at: Location, layout: Layout, geometry: Geometry) -> None:
         super().__init__(at, layout, geometry, (), np.dtype(np.int64))
 
-    def read(self, region: Region) -> np.ndarray:
+    def _read(self, region: Region) -> np.ndarray:
         return self.geometry.traces(region)
 
 
@@ -127,7 +136,7 @@ class MapCoordinate(_Traces):
         super().__init__(at, layout, geometry, (), np.dtype(float), word)
         self.word = word
 
-    def read(self, region: Region) -> np.ndarray:
+    def _read(self, region: Region) -> np.ndarray:
         numbers, endian = self.geometry.traces(region).ravel(), self.layout.endian
         out = np.full(numbers.size, np.nan)
         for places, rows in self._rows(numbers, w.TRACE_HEADER_BYTES):
