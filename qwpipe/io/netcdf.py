@@ -205,4 +205,8 @@ def _attributes(attrs: dict[Any, Any]) -> dict[str, Any]:
             return value
         return value.replace("\0", "") if isinstance(value, str) else json.dumps(value)
 
-    return {key: convert(value) for key, value in plain_data(attrs).items() if not key.startswith("_")}
+    return {
+        key: str(value) if key in ("coordinates", "grid_mapping") else convert(value)
+        for key, value in plain_data(attrs).items()
+        if not key.startswith("_")
+    }

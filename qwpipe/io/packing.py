@@ -14,6 +14,7 @@ from qwpipe.io.sources import DECODED_KEYS, lazy_of, lazy_variable
 from qwpipe.tiling.arrays import Region, Source
 from qwpipe.tiling.graph import to_dask
 
+_MARKS = ("_FillValue", "missing_value")
 _NEUTRAL = {"scale_factor": 1, "add_offset": 0}
 
 
@@ -121,11 +122,14 @@ def _is_idle(key: str, value: Any, stored: np.dtype) -> bool:
 
 
 def _decode(values: np.ndarray, attrs: Mapping[str, Any]) -> np.ndarray:
+    if values.dtype.kind == "c":  # of which xarray would scale, and keep, only the real part
+        marks = [np.ravel(attrs[key]).astype(values.dtype) for key in _MARKS if key in attrs]
+        known = np.where(np.isin(values, np.concatenate([[], *marks])), np.nan, values)
+        return (known * attrs.get("scale_factor", 1) + attrs.get("add_offset", 0)).astype(values.dtype)
     flat = values.astype(np.uint8 if values.dtype == bool else values.dtype.newbyteorder("="), copy=False).ravel()
     if flat.dtype.kind == "f":  # JSON widens a float32 mark, which then equals no sample
         with np.errstate(over="ignore"):
-            marks = {k: np.asarray(attrs[k], flat.dtype)[()] for k in ("_FillValue", "missing_value") if k in attrs}
-        attrs = {**attrs, **marks}
+            attrs = {**attrs, **{key: np.asarray(attrs[key], flat.dtype)[()] for key in _MARKS if key in attrs}}
     warnings.filterwarnings("ignore", "variable 'packed' has multiple fill values")
     dataset = xr.Dataset({"packed": ("sample", flat, dict(attrs))})
     return xr.decode_cf(dataset, decode_times=False, decode_timedelta=False)["packed"].values.reshape(values.shape)

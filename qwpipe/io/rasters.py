@@ -124,7 +124,7 @@ class RasterExport(Export):
     """Sees the array as (y, x, channel), with `labels` as the input had them and as far as they still hold."""
 
     def __init__(self, array: xr.DataArray, name: str, fastest: Sequence[int]) -> None:
-        if array.dtype.kind == "c" or array.ndim not in (2, 3):
+        if array.dtype.kind == "c" or array.dtype.itemsize > 8 or array.ndim not in (2, 3):
             raise QwpipeError(
                 f"{name} takes a real image with channels or without, not {array.dtype} in {dict(array.sizes)}; write to .zarr"
             )
@@ -136,14 +136,26 @@ class RasterExport(Export):
         self.shape = (*self.array.shape, 1)[:3]
         self.pieces = Pieces(self.array, [axis for axis in fastest if axis < array.ndim])
         self.memory = 5 * int(np.prod(self.pieces.block)) * max(array.dtype.itemsize, 4)
+        try:
+            self._read_labels()
+            self.on_map = False
+            self.moved = self._georeference()
+        except (ValueError, TypeError, AttributeError) as error:
+            raise QwpipeError(
+                f"{name} cannot be labelled from the data's grid mapping, channel coordinates or {PACKING_KEY}: "
+                f"{error}; mend or drop them, or write to .zarr"
+            ) from None
+
+    def _read_labels(self) -> None:
+        array = self.array
         packing = json.loads(array.attrs.get(PACKING_KEY, "{}"))
         self.stored_dtype = np.dtype(packing.get("dtype", np.uint8 if array.dtype == bool else array.dtype))
         self.labels = Labels(packing.get("nodata"), self._per_channel(SCALE), self._per_channel(OFFSET))
         found = {name: self._per_channel(name) for name in (*CHANNEL_NUMBERS, "channel_name")}
         self.labels.channels = {name: values for name, values in found.items() if values is not None}
         self.labels.wavelength_units = array["wavelength"].attrs.get("units") if "wavelength" in array.coords else None
-        self.on_map = False
-        self.moved = self._georeference()
+        for name in self.labels.channels.keys() & CHANNEL_NUMBERS:
+            self.labels.channels[name] = self.labels.channels[name].astype(float)
 
     def _per_channel(self, name: str) -> np.ndarray | None:
         coord = self.array.coords.get(name)
