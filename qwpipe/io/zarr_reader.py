@@ -75,7 +75,7 @@ def _named_nodes(at: Location, root: zarr.Group, variable: str | None) -> Nodes:
     array = root.get(path) if path else None
     if not isinstance(array, zarr.Array):
         raise QwpipeError(
-            f"{at} is empty, or gives no list of its arrays; name one with variable, or consolidate the store with zarr.consolidate_metadata"
+            f"{at} is empty, or lists no arrays; name one with variable, or run zarr.consolidate_metadata on the store"
         )
     folders, names = _folders(path), {*sizes_of(array), *_labels(array)}
     paths = [*folders[:-1], *(posixpath.join(folder, name) for folder in folders for name in sorted(names))]
