@@ -1,16 +1,19 @@
 """Tasks on dask.distributed: a local cluster of our own, or one that is already running."""
 
+import asyncio
 import contextlib
 import logging
 import threading
+import time
 from collections.abc import Callable, Generator, Iterator, Mapping
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import CancelledError, ThreadPoolExecutor, wait
 from dataclasses import dataclass
 from typing import Any
 
 import dask
 import distributed
 from dask.system import CPU_COUNT
+from dask.utils import parse_timedelta
 
 from qwpipe._version import __version__
 from qwpipe.errors import QwpipeError
@@ -19,7 +22,9 @@ from qwpipe.execution.passes import Outcome, Pass
 from qwpipe.io.locations import Location, redact
 from qwpipe.tiling.arrays import Index
 
-_CONNECT_SECONDS, _WORKER_SECONDS = 10, 60
+_CONNECT_SECONDS, _WORKER_SECONDS, _POLL_SECONDS = 10, 60, 1.0
+_WAIT_KEY = "qwpipe.worker-wait"
+_SCHEDULER_LOST = "the dask scheduler was lost; start it again, then repeat the command to resume"
 _DISTRIBUTED_BYTES = 30 * 10**6  # what its event loop and modules add to a process
 _LOCAL_SETTINGS = {
     # Trimming the heap after every task would fault its pages in again for the next.
@@ -37,6 +42,66 @@ def current_client() -> Any:
         return distributed.default_client()
     except ValueError:
         return None
+
+
+def _worker_wait() -> float:
+    """The seconds for which a cluster may have no workers."""
+    given = dask.config.get(_WAIT_KEY, _WORKER_SECONDS)
+    try:
+        return float(parse_timedelta(given))
+    except (ValueError, KeyError, TypeError, IndexError):
+        raise QwpipeError(f"dask's setting {_WAIT_KEY} is {given!r}; give a time such as 90s or 2h") from None
+
+
+def _await_workers(client: Any) -> None:
+    """Return once the cluster has a worker. dask itself would wait for ever."""
+    seconds, began = _worker_wait(), time.monotonic()
+    while not _has_workers(client):
+        if time.monotonic() - began >= seconds:
+            raise QwpipeError(
+                f"the dask scheduler has had no workers for {seconds:g} s; start some, or new jobs if theirs have ended, "
+                f"then repeat the command to resume. To wait longer, raise dask's setting {_WAIT_KEY}"
+            )
+        time.sleep(_POLL_SECONDS / 10)
+
+
+def _has_workers(client: Any) -> bool:
+    if client.status != "running":
+        raise QwpipeError(_SCHEDULER_LOST)
+    try:
+        return bool(client.nthreads())
+    except OSError:
+        raise QwpipeError(_SCHEDULER_LOST) from None
+
+
+def _gather(client: Any, futures: Any) -> Any:
+    """As `client.gather`, but it ends if the workers are gone and no others come."""
+
+    async def fetch() -> Any:
+        return await client.gather(futures, asynchronous=True)
+
+    # Not a gather with a timeout, which would start a slow transfer anew each time.
+    fetching = asyncio.run_coroutine_threadsafe(fetch(), client.loop.asyncio_loop)
+    try:
+        while not wait([fetching], _POLL_SECONDS).done and not fetching.cancelled():
+            _await_workers(client)
+        return fetching.result()
+    finally:
+        fetching.cancel()
+
+
+@dataclass(frozen=True)
+class _Tile:
+    """The future of one tile."""
+
+    future: Any
+
+    def result(self) -> Outcome:
+        return _gather(self.future.client, self.future)
+
+    def cancel(self) -> None:
+        if self.future.client.status == "running":
+            self.future.cancel()
 
 
 class _Slots:
@@ -87,23 +152,21 @@ class _Cluster(Executor):
             yield from super().map(step, known, first, concurrency)
         except distributed.KilledWorker:
             raise QwpipeError(
-                f"workers keep dying on one tile of '{step.title}', most likely for lack of memory; "
-                "lower memory or use smaller tiles, then repeat the command to resume"
+                f"workers keep dying on one tile of '{step.title}', most likely for lack of memory, or because their "
+                "jobs end too soon; lower memory, use smaller tiles or ask for more time, then repeat the command to resume"
             ) from None
-        except distributed.client.FutureCancelledError:
-            raise QwpipeError(
-                "the dask scheduler was lost; start it again, then repeat the command to resume"
-            ) from None
+        except CancelledError:
+            raise QwpipeError(_SCHEDULER_LOST) from None
         self.client.run(_Slots.release, on_error="ignore")
 
     @contextlib.contextmanager
     def _submitter(self, work: Work, concurrency: int) -> Iterator[Callable[[Index], Any]]:
         # A task rather than scattered data, so that the scheduler can remake it if its worker is lost.
         held = self.client.submit(_same, work, pure=False)
-        yield lambda index: self.client.submit(_call, held, index, pure=False)
+        yield lambda index: _Tile(self.client.submit(_call, held, index, pure=False))
 
     def _get(self, graph: dict[Any, Any], keys: list[Any], concurrency: int) -> list[Outcome]:
-        return list(self.client.get(graph, keys))
+        return list(_gather(self.client, self.client.get(graph, keys, sync=False)))
 
     def check(self, passes: list[Pass], folders: list[Location]) -> None:
         def version() -> str:  # sent as code, since qwpipe may be what is missing
@@ -176,16 +239,21 @@ class Joined(_Cluster):
             raise QwpipeError(
                 f"no dask scheduler answers at {redact(client)}; check the address, or start one"
             ) from None
-        try:
-            self.client.wait_for_workers(1, timeout=_WORKER_SECONDS)
-        except TimeoutError:
-            raise QwpipeError(
-                f"the dask scheduler has had no workers for {_WORKER_SECONDS} s; start some first"
-            ) from None
-        found = self.client.scheduler_info(n_workers=-1)["workers"].values()
+        found = self._first_workers()
         self._processes, self._threads = len(found), max(worker["nthreads"] for worker in found)
         self.workers = workers or sum(worker["nthreads"] for worker in found)
         self.memory = memory or min(worker["memory_limit"] or machine_memory() for worker in found)
+
+    def _first_workers(self) -> list[dict[str, Any]]:
+        try:
+            while True:
+                _await_workers(self.client)
+                if found := self.client.scheduler_info(n_workers=-1)["workers"]:
+                    return list(found.values())
+        except BaseException:
+            if self._own:
+                self.client.close()
+            raise
 
     def slots(self, concurrency: int) -> int:
         return min(self._threads, -(-concurrency // self._processes))

@@ -5,9 +5,11 @@ import json
 import os
 import subprocess
 import sys
+import threading
 import time
 from pathlib import Path
 
+import dask
 import distributed
 import numpy as np
 import pytest
@@ -15,6 +17,7 @@ import pytest
 import qwpipe
 from qwpipe import QwpipeError
 from qwpipe.execution.passes import WritePass
+from qwpipe.execution.progress import Progress
 from qwpipe.io.synthetic import Hyperspectral
 from tests.execution import jobs
 from tests.helpers import cli, cube
@@ -120,3 +123,54 @@ def test_files_that_workers_cannot_see_are_reported_at_the_start(cluster):
     ):
         with pytest.raises(QwpipeError, match=rf"worker tcp://.* cannot see /proc/self/cwd/{name}.*shared file system"):
             qwpipe.run("p.yaml", set=[change], scheduler=cluster.scheduler.address)
+
+
+@pytest.fixture
+def small_cluster():
+    options = {"host": "127.0.0.1", "protocol": "tcp://", "dashboard_address": "127.0.0.1:0", "memory_limit": 0}
+    with distributed.LocalCluster(n_workers=1, threads_per_worker=1, processes=False, **options) as cluster:
+        yield cluster
+
+
+def lose_workers(cluster, monkeypatch, then=lambda: None):
+    """They go once, just as the first pass starts."""
+    start = Progress.start
+
+    def lose(*arguments):
+        monkeypatch.setattr(Progress, "start", start)
+        cluster.scale(0)
+        while cluster.scheduler.workers:
+            time.sleep(0.02)
+        then()
+        start(*arguments)
+
+    monkeypatch.setattr(Progress, "start", lose)
+
+
+@pytest.mark.parametrize("own_array", [False, True])
+def test_a_run_ends_when_its_workers_are_gone(small_cluster, monkeypatch, own_array):
+    x = cube(32, 32)
+    result = qwpipe.map_tiles(x.chunk(16) + 0 if own_array else x, np.negative, tile=16)
+    lose_workers(small_cluster, monkeypatch)
+    with dask.config.set({"qwpipe.worker-wait": "100ms"}), pytest.raises(QwpipeError, match=r"no workers.*resume"):
+        qwpipe.write(result, "a.zarr", scheduler=small_cluster.scheduler_address)
+    qwpipe.write(result, "a.zarr")
+    assert np.array_equal(qwpipe.read("a.zarr"), -x)
+
+
+def test_a_run_carries_on_with_workers_that_come_later(small_cluster, monkeypatch):
+    x, later = cube(32, 32), threading.Timer(1.5, small_cluster.scale, [2])
+    lose_workers(small_cluster, monkeypatch, later.start)
+    qwpipe.write(qwpipe.map_tiles(x, np.negative, tile=16), "a.zarr", scheduler=small_cluster.scheduler_address)
+    assert later.finished.is_set() and np.array_equal(qwpipe.read("a.zarr"), -x)
+
+
+def test_a_run_ends_when_its_scheduler_is_gone(small_cluster, monkeypatch):
+    lose_workers(small_cluster, monkeypatch, threading.Timer(0.5, small_cluster.close).start)
+    with pytest.raises(QwpipeError, match=r"scheduler was lost.*resume"):
+        qwpipe.write(qwpipe.map_tiles(cube(32, 32), np.negative), "a.zarr", scheduler=small_cluster.scheduler_address)
+
+
+def test_a_wait_that_is_no_time_is_refused(small_cluster):
+    with dask.config.set({"qwpipe.worker-wait": "soon"}), pytest.raises(QwpipeError, match="worker-wait is 'soon'"):
+        qwpipe.write(cube(8, 8), "a.zarr", scheduler=small_cluster.scheduler_address)
