@@ -1,14 +1,19 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+INSTALL ?= $(BIN)/python -m pip install -q
 
-.PHONY: demo test lint bench
+.PHONY: demo test test-slurm lint bench
 
 demo: $(VENV)/installed
 	$(BIN)/qwpipe run pipelines/demo.yaml --overwrite
 
 test: $(VENV)/installed-dev
 	$(BIN)/pytest -q -n 2 --dist loadgroup
+
+# As root, with Debian's slurmctld, slurmd, slurm-client, munge and iproute2.
+test-slurm: $(VENV)/installed-dev
+	tools/slurm_on_loopback.sh $(BIN)/pytest -q -m slurm --slurm
 
 lint: $(VENV)/installed-dev
 	$(BIN)/ruff check .
@@ -23,9 +28,9 @@ $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
 $(VENV)/installed: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install -q -e .
+	$(INSTALL) -e .
 	touch $@
 
 $(VENV)/installed-%: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install -q -e ".[$*]"
+	$(INSTALL) -e ".[$*]"
 	touch $@

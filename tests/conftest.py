@@ -12,6 +12,15 @@ settings.load_profile("seeded")
 DATA = (ROOT / os.environ.get("QWPIPE_DATA", "../shared/data")).resolve()
 
 
+def pytest_addoption(parser):
+    parser.addoption("--slurm", action="store_true", help="run the tests that submit jobs to SLURM")
+
+
+def pytest_runtest_setup(item):
+    if item.get_closest_marker("slurm") and not item.config.getoption("--slurm"):
+        pytest.skip("needs a SLURM of its own; run `make test-slurm`")
+
+
 @pytest.fixture(scope="session")
 def data() -> Path:
     if not DATA.is_dir():
