@@ -86,12 +86,13 @@ def halve(values, level):
 @st.composite
 def tilings(draw, sizes, fewest=1):
     dims = list(sizes)[-draw(st.integers(fewest, len(sizes))) :]
-    return {
+    tiling = {
         "dims": dims,
-        "tile": draw(st.tuples(*(st.integers(max(4, sizes[dim] // 3), sizes[dim] + 3) for dim in dims)) | st.none()),
+        "tile": tuple(-(-sizes[dim] // draw(one_of(2, 3, 1))) + draw(st.integers(0, 3)) for dim in dims),
         "halo": draw(st.integers(0, 9) | st.none()),
         "boundary": draw(st.sampled_from(list(PADDING))),
     }
+    return tiling | {"tile": draw(one_of(*[tiling["tile"]] * 4, None))}
 
 
 def step(name, **options):
@@ -202,6 +203,7 @@ def address():
         yield cluster.scheduler_address
 
 
+@pytest.mark.filterwarnings("ignore:Do not use the `random` module")  # the cluster's own threads do
 @settings(max_examples=EXAMPLES or 25, derandomize=not EXAMPLES, suppress_health_check=list(HealthCheck))
 @given(
     case=cases(),
@@ -211,7 +213,7 @@ def address():
     path=one_of("out.zarr", "out.npy", "out.nc"),
     workers=st.integers(1, 4),
     on_cluster=one_of(False, False, True),
-    stops=st.lists(st.integers(0, 12), max_size=2),
+    stops=st.lists(one_of(1, 2, 0, 3, 5, 12), min_size=1, max_size=3),
 )
 def test_streaming_gives_the_bits_of_whole_arrays(
     address, case, source, chunk, store, path, workers, on_cluster, stops
