@@ -1,14 +1,16 @@
 """Tasks on dask.distributed: a local cluster of our own, or one that is already running."""
 
 import asyncio
+import collections
 import contextlib
 import logging
 import threading
 import time
+import uuid
 from collections.abc import Callable, Generator, Iterator, Mapping
-from concurrent.futures import CancelledError, ThreadPoolExecutor, wait
+from concurrent.futures import CancelledError, Future, ThreadPoolExecutor, wait
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import dask
 import distributed
@@ -112,42 +114,60 @@ class _Slots:
     """
 
     lock = threading.Lock()
-    owner: tuple[str, int] | None = None
+    owner: str | None = None
     pool: ThreadPoolExecutor | None = None
+    flying: ClassVar[dict[Future[Outcome], str]] = {}
+    ended: ClassVar[collections.deque[str]] = collections.deque(maxlen=1000)
 
     @classmethod
-    def run(cls, owner: tuple[str, int], task: Callable[[], Outcome]) -> Outcome:
+    def run(cls, owner: str, slots: int, task: Callable[[], Outcome]) -> Outcome:
         with cls.lock:
+            if owner in cls.ended:
+                raise QwpipeError("the run of this tile has ended")
             if cls.pool is None or cls.owner != owner:
-                cls.owner, cls.pool = owner, ThreadPoolExecutor(owner[1], "qwpipe")
+                cls.owner, cls.pool = owner, ThreadPoolExecutor(slots, "qwpipe")
             future = cls.pool.submit(task)
-        return future.result()
+            cls.flying[future] = owner
+        try:
+            return future.result()
+        finally:
+            with cls.lock:
+                del cls.flying[future]
 
     @classmethod
-    def release(cls) -> None:
+    async def end(cls, owner: str) -> None:
+        """Start no more of the owner's tasks, and wait for those that run, which dask cannot cancel."""
         with cls.lock:
-            cls.owner = cls.pool = None
+            cls.ended.append(owner)
+            running = [future for future, whose in cls.flying.items() if whose == owner and not future.cancel()]
+            if cls.owner == owner:
+                cls.owner = cls.pool = None
+        await asyncio.to_thread(wait, running)
 
 
 @dataclass(frozen=True)
 class _WorkerWork(Work):
+    owner: str
     slots: int
 
     def __call__(self, index: Index, keys: tuple[Any, ...] = (), chunks: Any = ()) -> Outcome:
-        return _Slots.run((self.step.name, self.slots), lambda: Work.__call__(self, index, keys, chunks))
+        return _Slots.run(self.owner, self.slots, lambda: Work.__call__(self, index, keys, chunks))
 
 
 class _Cluster(Executor):
     client: Any
+    _owner: str
+    """Names one attempt at one pass."""
 
     def slots(self, concurrency: int) -> int:
         """Tasks for each worker process."""
         return 1
 
     def work(self, step: Pass, known: Mapping[str, Any], concurrency: int) -> Work:
-        return _WorkerWork(step, known, self.slots(concurrency))
+        return _WorkerWork(step, known, self._owner, self.slots(concurrency))
 
     def map(self, step: Pass, known: Mapping[str, Any], first: int, concurrency: int) -> Generator[Outcome, None, None]:
+        owner = self._owner = uuid.uuid4().hex
         try:
             yield from super().map(step, known, first, concurrency)
         except distributed.KilledWorker:
@@ -157,7 +177,14 @@ class _Cluster(Executor):
             ) from None
         except CancelledError:
             raise QwpipeError(_SCHEDULER_LOST) from None
-        self.client.run(_Slots.release, on_error="ignore")
+        finally:
+            self._end(owner)
+
+    def _end(self, owner: str) -> None:
+        """No tile may write once the run has given up its workspace."""
+        if self.client.status == "running":
+            with contextlib.suppress(OSError, CancelledError):
+                self.client.run(_Slots.end, owner, on_error="ignore")
 
     @contextlib.contextmanager
     def _submitter(self, work: Work, concurrency: int) -> Iterator[Callable[[Index], Any]]:

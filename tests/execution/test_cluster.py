@@ -128,7 +128,7 @@ def test_files_that_workers_cannot_see_are_reported_at_the_start(cluster):
 @pytest.fixture
 def small_cluster():
     options = {"host": "127.0.0.1", "protocol": "tcp://", "dashboard_address": "127.0.0.1:0", "memory_limit": 0}
-    with distributed.LocalCluster(n_workers=1, threads_per_worker=1, processes=False, **options) as cluster:
+    with distributed.LocalCluster(n_workers=1, threads_per_worker=2, processes=False, **options) as cluster:
         yield cluster
 
 
@@ -174,3 +174,24 @@ def test_a_run_ends_when_its_scheduler_is_gone(small_cluster, monkeypatch):
 def test_a_wait_that_is_no_time_is_refused(small_cluster):
     with dask.config.set({"qwpipe.worker-wait": "soon"}), pytest.raises(QwpipeError, match="worker-wait is 'soon'"):
         qwpipe.write(cube(8, 8), "a.zarr", scheduler=small_cluster.scheduler_address)
+
+
+def test_a_failed_run_waits_for_its_tiles_in_flight(small_cluster, monkeypatch):
+    """Otherwise they would write into a workspace that is removed, or is the next run's."""
+    started, ended, run = threading.Event(), threading.Event(), WritePass.run
+
+    def fail_beside_a_slow_tile(step, index, *arguments):
+        if not any(index):
+            assert started.wait(60)
+            raise ZeroDivisionError
+        started.set()
+        time.sleep(0.5)
+        outcome = run(step, index, *arguments)
+        ended.set()
+        return outcome
+
+    monkeypatch.setattr(WritePass, "run", fail_beside_a_slow_tile)
+    result = qwpipe.map_tiles(cube(16, 32), np.negative, tile=16)
+    with pytest.raises(ZeroDivisionError):
+        qwpipe.write(result, "a.zarr", scheduler=small_cluster.scheduler_address)
+    assert ended.is_set() and not os.listdir()
