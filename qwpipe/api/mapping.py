@@ -1,18 +1,16 @@
 """A function of the user's own, on each tile."""
 
-import contextlib
-import inspect
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 import xarray as xr
-from dask.base import tokenize
 
 from qwpipe.api.coefficients import Coefficients, Frame
 from qwpipe.api.samples import Dims, Samples, Sizes, describe_tiling, working_stack
+from qwpipe.api.user_code import fingerprint
 from qwpipe.errors import QwpipeError
 from qwpipe.tiling.arrays import Index
 from qwpipe.tiling.grid import Tiling
@@ -51,7 +49,9 @@ def map_tiles(
     """
     if not callable(function):
         raise QwpipeError(f"map_tiles takes a function, not {function!r}")
-    user, name = _User(function, _mark(function)), getattr(getattr(function, "func", function), "__name__", "function")
+    user = _User(function, fingerprint(function))
+    name = getattr(getattr(function, "func", function), "__name__", "function")
+    unseen = None if isinstance(function, np.ufunc) else f"any file or other outside state that your code {name} reads"
     if isinstance(data, xr.DataTree):
         given = Coefficients.of(data, "map_tiles")
         frame = given.frame
@@ -62,7 +62,7 @@ def map_tiles(
             frame.layouts,
             _COPIES * frame.tile_bytes // frame.tiling.batch,
         )
-        return given.replaced(stage, "map_tiles", function=name)
+        return given.replaced(replace(stage, unseen=unseen), "map_tiles", function=name)
     samples = Samples.of(data, "map_tiles")
     axes = samples.axes(dims)
     tiling = samples.tiling(axes, [1] * len(axes), tile, halo, boundary, dims)
@@ -75,6 +75,7 @@ def map_tiles(
         {"samples": tiling.cores(samples.dtype)},
         work,
         tiling,
+        unseen,
     )
     return samples.result(stage["samples"], "map_tiles", function=name, **describe_tiling(tiling, samples.array.dims))
 
@@ -91,14 +92,6 @@ class _User:
                 f"the function of map_tiles returned shape {np.shape(result)}; it must return the {values.shape} that it got"
             )
         values[...] = result
-
-
-def _mark(function: Callable[..., Any]) -> str:
-    """Changes with the function's arguments, closure and source, so that an edited one never resumes old work."""
-    source = ""
-    with contextlib.suppress(OSError, TypeError):
-        source = inspect.getsource(inspect.getmodule(getattr(function, "func", function)))  # type: ignore[arg-type]
-    return str(tokenize(function, source))
 
 
 def _map_samples(user: _User, tiling: Tiling, dtype: np.dtype, index: Index, inputs: dict[str, Any]) -> Arrays:

@@ -2,6 +2,7 @@
 
 import collections
 import contextlib
+import functools
 import os
 import sys
 from abc import ABC, abstractmethod
@@ -12,19 +13,20 @@ from typing import Any
 
 import dask.threaded
 import psutil
-from dask._task_spec import convert_legacy_graph
 from dask.system import CPU_COUNT
-from dask.task_spec import DataNode, List, Task, TaskRef
+from dask.task_spec import List, Task, TaskRef
 
 from qwpipe.errors import QwpipeError, check_integer
 from qwpipe.execution.passes import Outcome, Pass
 from qwpipe.execution.sizes import parse_size
+from qwpipe.execution.user_graphs import UserGraph
 from qwpipe.io.locations import Location, redact
 from qwpipe.tiling.arrays import Index
 
 PROCESS_BYTES = 300 * 10**6
 """What a process holds before its first tile: Python, the libraries, and compiled kernels."""
 _GRAPH_TILES = 32  # for each worker, in one graph over a user's own dask arrays
+_MOST_REREADS = 12  # batches grow until they compute a user's graph at most this many times over
 
 
 @dataclass(frozen=True)
@@ -62,7 +64,7 @@ class Executor(ABC):
         """Gives a function that starts a tile and returns its future."""
 
     @abstractmethod
-    def _get(self, graph: dict[Any, Any], keys: list[Any], concurrency: int) -> list[Outcome]:
+    def _get(self, graph: dict[Any, Any], keys: list[Any], concurrency: int) -> list[Any]:
         """Compute a dask graph."""
 
     def work(self, step: Pass, known: Mapping[str, Any], concurrency: int) -> Work:
@@ -90,24 +92,22 @@ class Executor(ABC):
 
     def _map_graphs(self, work: Work, first: int, concurrency: int) -> Iterator[Outcome]:
         """Tiles that depend on chunks of a user's dask array go to dask with those chunks, a batch at a time."""
-        step = work.step
-        upstream: dict[Any, Any] = {}
-        for array in step.foreign():
-            given = dict(array.array.__dask_graph__())
-            upstream |= given | convert_legacy_graph(given)  # which leaves out the futures of persisted chunks
-        upstream |= {(token,): DataNode((token,), value) for token, value in work.known.items() if (token,) in upstream}
-        for start in range(first, len(step.tiles), _GRAPH_TILES * concurrency):
+        step, total = work.step, len(work.step.tiles)
+        get = functools.partial(self._get, concurrency=concurrency)
+        graph = UserGraph([array.array for array in step.foreign()], work.known, get, room=self.memory // 8)
+        start, size = first, _GRAPH_TILES * concurrency
+        while start < total:
             tasks = {}
-            for number in range(start, min(start + _GRAPH_TILES * concurrency, len(step.tiles))):
+            for number in range(start, min(start + size, total)):
                 index, key = step.tiles[number], (f"qwpipe-{step.name}", number)
                 needs = step.keys(index)
                 tasks[key] = Task(key, work, index, tuple(needs), List(*map(TaskRef, needs)))
-            graph, waiting = dict(tasks), [key for task in tasks.values() for key in task.dependencies]
-            while waiting:
-                if (key := waiting.pop()) not in graph:
-                    graph[key] = upstream[key]
-                    waiting += getattr(graph[key], "dependencies", ())
-            yield from self._get(graph, list(tasks), concurrency)
+            needed = graph.needed_by({key for task in tasks.values() for key in task.dependencies})
+            if start + size < total and graph.share(needed) > _MOST_REREADS * size / total:
+                size *= 2
+                continue
+            yield from get(needed | tasks, list(tasks))
+            start += size
 
 
 class Threads(Executor):
@@ -125,7 +125,7 @@ class Threads(Executor):
         with ThreadPoolExecutor(concurrency, "qwpipe") as pool:
             yield lambda index: pool.submit(work, index)
 
-    def _get(self, graph: dict[Any, Any], keys: list[Any], concurrency: int) -> list[Outcome]:
+    def _get(self, graph: dict[Any, Any], keys: list[Any], concurrency: int) -> list[Any]:
         with ThreadPoolExecutor(concurrency, "qwpipe") as pool:
             return list(dask.threaded.get(graph, keys, pool=pool))
 

@@ -15,13 +15,13 @@ from qwpipe.errors import QwpipeError
 from qwpipe.execution.executors import Executor
 from qwpipe.execution.passes import Pass, ReducePass, WritePass
 from qwpipe.execution.progress import Progress
+from qwpipe.execution.publishing import Publication, State
 from qwpipe.execution.schedule import Schedule
 from qwpipe.execution.sizes import format_size
-from qwpipe.execution.targets import Save, Target, plan_target
+from qwpipe.execution.targets import DataTarget, Save, Target, plan_target
 from qwpipe.execution.workspace import Workspace
 from qwpipe.io.locations import Location, flush, storage_errors
 from qwpipe.io.sources import lazy_of
-from qwpipe.tiling.arrays import Source
 from qwpipe.tiling.graph import to_dask
 from qwpipe.tiling.grid import choose_tiling
 
@@ -36,26 +36,22 @@ class Job:
         self.targets: list[Target] = []
         self._schedule = Schedule()
 
-    def add(self, save: Save) -> Target:
+    def add(self, save: Save) -> DataTarget:
         """Plan one more output, which may reuse what the earlier ones store. Nothing is written."""
         with _storage_errors([save.at]):
             target = plan_target(save, self._schedule)
-            self.targets.append(target)
+        self.add_target(target)
+        return target
+
+    def add_target(self, target: Target) -> None:
+        self.targets.append(target)
+        with _storage_errors([target.at]):
             self._check_paths(target)
         self.executor.allow(max((step.memory for step in target.passes), default=0))
-        return target
 
     def check_existing(self, target: Target) -> None:
         with _storage_errors([target.at]):
-            target.workspace.check()
-            if target.workspace.is_ready:  # a run that was killed while it published
-                return
-            for old in target.existing():
-                if not self.overwrite and (not old.is_folder() or old.children()):
-                    raise QwpipeError(
-                        f"{old} already exists; name another output, or replace it with --overwrite (overwrite=True)"
-                    )
-                target.check_replaceable(old)
+            Publication(self.targets, overwrite=self.overwrite).check(target)
 
     def concurrency(self, step: Pass) -> int:
         """How many tasks of a pass run at once within the memory limit."""
@@ -81,7 +77,7 @@ class Job:
             most = least = 0
             for target in (target for target in local if os.stat(_nearest_folder(target.at)).st_dev == disk):
                 left = max(0, target.nbytes + scratch_bytes(target) - _used(target.workspace.folder))
-                most, least = most + left, least + (left // _SPARSEST if target.save.sparse else left)
+                most, least = most + left, least + (left // _SPARSEST if target.sparse else left)
             free = shutil.disk_usage(folder).free
             facts = f"the outputs need up to {format_size(most)}, but the disk of {folder} has {format_size(free)} free"
             if least > free:
@@ -89,7 +85,7 @@ class Job:
             if most > free:
                 warnings.warn(f"{facts}; they fit only if the threshold leaves few coefficients", stacklevel=2)
 
-    def stored(self, target: Target, known: Mapping[str, Any]) -> xr.DataArray:
+    def stored(self, target: DataTarget, known: Mapping[str, Any]) -> xr.DataArray:
         """A finished array as it lies in the workspace, which lasts until the job publishes."""
         data = target.save.data
         assert isinstance(data, xr.DataArray)
@@ -101,29 +97,40 @@ class Job:
         for target in self.targets:
             self.check_existing(target)
         self.peak()
-        self.check_disk()
-        known: dict[str, Any] = {}
-        with _storage_errors([target.at for target in self.targets]), contextlib.ExitStack() as claims:
-            for target in self.targets:
-                claims.enter_context(target.workspace.claim())
-            with self.executor.running():
-                self.executor.check(self.passes, [target.workspace.root for target in self.targets])
-                for target in self.targets:
-                    self._complete(target, known, progress)
-            if inspect and not any(t.workspace.is_published(t.files) for t in self.targets):
-                inspect(known)
-            for target in self.targets:
-                target.publish()
-            for target in self.targets:
-                target.workspace.remove()
+        publication = Publication(self.targets, overwrite=self.overwrite)
+        with _storage_errors([target.at for target in self.targets]):
+            self._warn_of_unseen()
+            if publication.state() is State.BUILDING:
+                self.check_disk()
+            publication.run(lambda: self._build(progress, inspect))
 
-    def _complete(self, target: Target, known: dict[str, Any], progress: Progress) -> None:
-        for step in target.passes:
-            target.before(step, known)
-            self._run_pass(step, target.workspace, known, progress)
-        if not target.workspace.is_ready:
-            target.finish(known)
-            target.workspace.mark_ready()
+    def _build(self, progress: Progress, inspect: Callable[[Mapping[str, Any]], None] | None) -> None:
+        known: dict[str, Any] = {}
+        with self.executor.running():
+            self.executor.check(self.passes, [target.workspace.root for target in self.targets if target.passes])
+            for target in self.targets:
+                for step in target.passes:
+                    target.before(step, known)
+                    self._run_pass(step, target.workspace, known, progress)
+                target.finish(known)
+        if inspect:
+            inspect(known)
+        try:
+            for target in self.targets:
+                target.inputs.check_unchanged()
+        except QwpipeError:
+            for target in self.targets:
+                target.workspace.discard(target.workspace.key)
+            raise
+
+    def _warn_of_unseen(self) -> None:
+        for target in self.targets:
+            if target.inputs.unseen and target.workspace.folder.exists():
+                warnings.warn(
+                    f"resuming {target.at}, but qwpipe cannot fingerprint {'; nor '.join(target.inputs.unseen)}. "
+                    f"If that changed since the unfinished run, delete {target.workspace.root} and run again",
+                    stacklevel=4,
+                )
 
     def _run_pass(self, step: Pass, workspace: Workspace, known: dict[str, Any], progress: Progress) -> None:
         """Outcomes arrive in order, so a count of tiles says all that was done."""
@@ -163,14 +170,13 @@ class Job:
             known[step.reduction.token] = step.reduction.finish(total or {})
 
     def _check_paths(self, target: Target) -> None:
-        mine = [target.at.parent / name for name in target.files]
-        inputs = {at for t in self.targets for node in t.nodes if isinstance(node, Source) for at in node.locations}
-        for at in mine:
+        inputs = {at for other in self.targets for at in other.inputs.locations}
+        places = [at for other in self.targets for at in (other.workspace.root, *(p.final for p in other.pieces))]
+        for n, at in enumerate(places):
             if any(at.overlaps(place) for place in inputs):
                 raise QwpipeError(f"the output {at} is the input, or a part of it; name another output")
-            for other in self.targets[:-1]:
-                if any(at.overlaps(other.at.parent / name) for name in other.files):
-                    raise QwpipeError(f"{at} would be written twice; give each output its own name")
+            if any(at.overlaps(other) for other in places[:n]):
+                raise QwpipeError(f"{target.at} would be written twice; give each output its own name")
         if target.at.is_local:
             folder = _nearest_folder(target.at)
             if not os.path.isdir(folder) or not os.access(folder, os.W_OK | os.X_OK):
@@ -209,14 +215,14 @@ def scratch_bytes(target: Target) -> int:
 
 
 def _nearest_folder(at: Location) -> str:
-    folder = at.parent
+    folder = at.followed().parent
     while not folder.exists():
         folder = folder.parent
     return folder.url
 
 
 def _used(at: Location) -> int:
-    return sum(os.path.getsize(os.path.join(top, name)) for top, _, names in os.walk(at.url) for name in names)
+    return sum(at.files().values())
 
 
 def _storage_errors(places: list[Location]) -> contextlib.AbstractContextManager[None]:

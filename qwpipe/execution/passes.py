@@ -13,9 +13,9 @@ from qwpipe.io.exports import Export
 from qwpipe.io.locations import Location
 from qwpipe.io.zarr_store import Sink
 from qwpipe.tiling.arrays import Index, Source
-from qwpipe.tiling.graph import Foreign, chunk_keys, lineage
+from qwpipe.tiling.graph import Foreign, chunk_keys
 from qwpipe.tiling.grid import Tiling
-from qwpipe.tiling.identity import digest
+from qwpipe.tiling.identity import digest, lineage
 from qwpipe.tiling.stages import Arrays, Context, Input, Reduction, Stage, Tiles, run_tile
 
 Blocks = Mapping[Any, np.ndarray]
@@ -93,7 +93,7 @@ class _StagePass(Pass):
 class ReducePass(_StagePass):
     def __init__(self, reduction: Reduction, stored: Mapping[str, Source]) -> None:
         super().__init__(reduction.stage, stored, reduction.tiles)
-        self.reduction, self.name, self.title = reduction, reduction.fingerprint, " > ".join(self.steps)
+        self.reduction, self.name, self.title = reduction, digest(reduction), " > ".join(self.steps)
 
     def run(self, index: Index, known: Mapping[str, Any], blocks: Blocks) -> Outcome:
         return Outcome(self._compute(index, known, blocks))
@@ -105,7 +105,7 @@ class WritePass(_StagePass):
     def __init__(self, stage: Stage, stored: Mapping[str, Source], sinks: list[tuple[str, Sink]], target: str) -> None:
         super().__init__(stage, stored, Tiles([range(count) for count in stage.grid]))
         self.sinks, self.title = sinks, " > ".join([*self.steps, target])
-        self.name = digest((stage.fingerprint, [(name, sink.at.url) for name, sink in sinks]))
+        self.name = digest((stage, [(name, sink.at.url) for name, sink in sinks]))
         # A tile's chunks are packed one array at a time, and all held until the shard is written.
         blocks = (stage.outputs[name] for name, _ in sinks)
         self.memory += max(math.prod(layout.block) * layout.dtype.itemsize for layout in blocks)

@@ -8,6 +8,7 @@ from qwpipe.io.locations import Location
 from qwpipe.io.zarr_store import Sink, new_array
 from qwpipe.tiling.arrays import BLOCK_BYTES, Lazy, Source, fit_block
 from qwpipe.tiling.graph import Foreign
+from qwpipe.tiling.identity import digest
 from qwpipe.tiling.stages import Input, Output, Reduction, Stage, copy_stage
 
 Place = Callable[[str, Lazy, tuple[int, ...]], Sink]
@@ -36,7 +37,7 @@ class Schedule:
 
     def spill(self, arrays: Iterable[Lazy], scratch: Location) -> list[Pass]:
         """Passes that keep `arrays` in the scratch folder until the run ends."""
-        named = {array.fingerprint: array for array in arrays if array.token not in self.stored}
+        named = {digest(array): array for array in arrays if array.token not in self.stored}
         return self.store(
             named,
             lambda name, a, block: new_array(scratch / name, a.shape, a.dtype, block),
@@ -68,7 +69,7 @@ class Schedule:
             elif item.array.token in self.stored:
                 continue
             elif isinstance(item.array, Foreign):
-                for node in item.array.nodes():
+                for node in item.array.parents():
                     passes += self._reduce(node, scratch) if isinstance(node, Reduction) else []
             elif isinstance(item.array, Output) and not owner.fuses(item):
                 passes += self.spill([item.array], scratch)

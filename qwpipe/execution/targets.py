@@ -1,17 +1,21 @@
-"""An output of a job: a Zarr store, or a file that is exported from scratch arrays."""
+"""An output of a job: a Zarr store, a file that is exported from scratch arrays, or a page about the others."""
 
 import json
 import os
 from abc import ABC, abstractmethod
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from qwpipe._version import __version__
 from qwpipe.errors import QwpipeError
+from qwpipe.execution import ownership
+from qwpipe.execution.inputs import Inputs
 from qwpipe.execution.passes import ExportPass, Pass
+from qwpipe.execution.publishing import Piece
 from qwpipe.execution.schedule import Schedule
 from qwpipe.execution.workspace import Workspace
 from qwpipe.io import records, zarr_store
@@ -22,8 +26,7 @@ from qwpipe.io.shards import CHUNK_BYTES
 from qwpipe.io.sources import direct_variable, lazy_of, plain_data
 from qwpipe.io.zarr_store import Sink
 from qwpipe.tiling.arrays import Lazy, Source
-from qwpipe.tiling.graph import lineage
-from qwpipe.tiling.identity import digest
+from qwpipe.tiling.identity import digest, lineage
 from qwpipe.tiling.stages import Reduction
 
 MEASURED_KEY = "qwpipe_measured"
@@ -45,18 +48,49 @@ class Save:
 
 
 class Target(ABC):
+    at: Location
+    workspace: Workspace
+    pieces: list[Piece]
     passes: list[Pass]
-    files: list[str]
-    nbytes: int
+    inputs: Inputs
+    nbytes = 0
     """The output's size before compression."""
+    sparse = False
 
+    def before(self, step: Pass, known: Mapping[str, Any]) -> None:  # noqa: B027
+        """Called when the passes before `step` are done."""
+
+    @abstractmethod
+    def finish(self, known: Mapping[str, Any]) -> None:
+        """Complete the result, once all passes are done."""
+
+
+class PageTarget(Target):
+    """A small file that `render` makes, from the reductions' values, once the outputs before it are whole."""
+
+    def __init__(
+        self, at: Location, render: Callable[[Mapping[str, Any]], str], is_ours: Callable[[Location], bool]
+    ) -> None:
+        self.at, self._render, self.workspace = at, render, Workspace(at, digest("page"))
+        self.pieces = [Piece(self.workspace.result / at.name, at.followed(), is_ours=is_ours)]
+        self.passes, self.inputs = [], Inputs([])
+
+    def finish(self, known: Mapping[str, Any]) -> None:
+        self.pieces[0].new.write([self._render(known).encode(errors="backslashreplace")], durable=True)
+
+
+class DataTarget(Target):
     def __init__(self, save: Save, variables: Mapping[str, xr.Variable]) -> None:
-        self.save, self.at = save, save.at
+        self.save, self.at, self.sparse = save, save.at, save.sparse
         self.arrays = {name: lazy_of(variable) for name, variable in variables.items() if _is_lazy(variable)}
-        small = {name: _summary(variable) for name, variable in variables.items() if name not in self.arrays}
-        attrs = {key: value for key, value in save.data.attrs.items() if key != PIPELINE_KEY}
-        self.workspace = Workspace(save.at, digest((self.arrays, small, attrs, save.format, save.options), deep=True))
         self.nodes = lineage(self.arrays.values())
+        self.inputs = Inputs(self.nodes)
+        contents = {
+            name: (variable.dims, _settings(variable.attrs), self.arrays.get(name) or variable.values)
+            for name, variable in variables.items()
+        }
+        settings = (_settings(save.data.attrs), save.format, save.options)
+        self.workspace = Workspace(save.at, digest((__version__, contents, self.inputs.stamps, settings)))
 
     def attributes(self, known: Mapping[str, Any]) -> dict[Any, Any]:
         """The data's attributes, with what the reductions behind it found."""
@@ -66,26 +100,8 @@ class Target(ABC):
             attrs[MEASURED_KEY] = json.dumps(json.loads(attrs.get(MEASURED_KEY, "[]")) + plain_data(found))
         return attrs
 
-    def publish(self) -> None:
-        self.workspace.publish(self.files)
 
-    def existing(self) -> list[Location]:
-        return [at for name in self.files if (at := self.at.parent / name).exists()]
-
-    @abstractmethod
-    def check_replaceable(self, old: Location) -> None:
-        """Refuse to delete what is not an earlier output."""
-
-    @abstractmethod
-    def before(self, step: Pass, known: Mapping[str, Any]) -> None:
-        """Called when the passes before `step` are done."""
-
-    @abstractmethod
-    def finish(self, known: Mapping[str, Any]) -> None:
-        """Complete the result, once all passes are done."""
-
-
-class StoreTarget(Target):
+class StoreTarget(DataTarget):
     def __init__(self, save: Save, schedule: Schedule) -> None:
         ZARR.call(lambda: None, options=save.options)
         self.tree = save.data if isinstance(save.data, xr.DataTree) else _as_tree(save.data)
@@ -95,8 +111,9 @@ class StoreTarget(Target):
             for name, variable in node.to_dataset(inherit=False).variables.items()
         }
         super().__init__(save, self.variables)
-        self.files, self.nbytes = [save.at.name], sum(variable.nbytes for variable in self.variables.values())
+        self.nbytes = sum(variable.nbytes for variable in self.variables.values())
         self.root = self.workspace.result / save.at.name
+        self.pieces = [Piece(self.root, save.at.followed(), is_store=True)]
         self.sinks: dict[str, Sink] = {}
         self.passes = schedule.store(self.arrays, self._place, str(save.at), self.workspace.scratch)
 
@@ -105,17 +122,8 @@ class StoreTarget(Target):
         self.sinks[name] = zarr_store.new_array(self.root / name, array.shape, array.dtype, block, separate)
         return self.sinks[name]
 
-    def check_replaceable(self, old: Location) -> None:
-        if not zarr_store.is_our_store(old) and not (old.is_folder() and not old.children()):
-            raise QwpipeError(
-                f"{old} is not an output of qwpipe, or has other files in it, so it is never overwritten; "
-                "move or delete it yourself, or name another output"
-            )
-
-    def before(self, step: Pass, known: Mapping[str, Any]) -> None:
-        pass
-
     def finish(self, known: Mapping[str, Any]) -> None:
+        self._remove_all_but_tiles()
         for name, variable in self.variables.items():
             if name not in self.arrays and zarr_store.is_sharded(variable):
                 self._place(name, variable.values, variable.shape).write((0,) * variable.ndim, variable.values)
@@ -126,14 +134,20 @@ class StoreTarget(Target):
             attrs = records.own_records(attrs)
         tree.attrs = {zarr_store.KIND_KEY: "samples"} | attrs | {zarr_store.VERSION_KEY: zarr_store.FORMAT_VERSION}
         zarr_store.write_metadata(self.root, tree, self.sinks)
+        ownership.seal(self.root)
         if self.root.is_local:
             flushed = {self.sinks[name].at.url for name in self.arrays}
             for folder, inner, names in os.walk(self.root.url):
                 inner[:] = [] if folder in flushed else inner
                 flush([*(os.path.join(folder, name) for name in names), folder])
 
+    def _remove_all_but_tiles(self) -> None:
+        """An earlier run may have stopped while it wrote a tile or the metadata."""
+        tiles = tuple(f"{name}/c/" for name in self.arrays)
+        self.root.remove_files(n for n in self.root.files() if n.endswith(".draft") or not n.startswith(tiles))
 
-class FileTarget(Target):
+
+class FileTarget(DataTarget):
     def __init__(self, save: Save, schedule: Schedule) -> None:
         if not isinstance(save.data, xr.DataArray):
             raise QwpipeError(
@@ -153,27 +167,31 @@ class FileTarget(Target):
         self.export: Export = save.format.call(
             save.format.load(save.format.export), array, save.at.name, options=save.options
         )
-        self.files, self.nbytes = self.export.files, self.export.nbytes
+        self.pieces, self.nbytes = self._pieces(), self.export.nbytes
         self.passes.append(ExportPass(self.export, self.workspace.result, list(sources.values()), str(save.at)))
 
-    def check_replaceable(self, old: Location) -> None:
-        if old.is_folder():
-            raise QwpipeError(f"{old} is a folder, so it is never overwritten by a file; name another output")
+    def _pieces(self) -> list[Piece]:
+        result, final = self.workspace.result, self.at.followed()
+        pieces = [Piece(result / name, (self.at.parent / name).followed()) for name in self.export.files]
+        if len({os.path.realpath(piece.final.parent.url) for piece in pieces}) > 1:
+            raise QwpipeError(
+                f"{' and '.join(self.export.files)} lead to different folders; link both, or name the real path"
+            )
+        if self.save.format.lacks_attributes and PIPELINE_KEY in self.save.data.attrs:
+            note = result / self.at.name + records.SUFFIX
+            pieces.append(Piece(note, final + records.SUFFIX, is_ours=records.is_record, is_companion=True))
+        return pieces
 
     def before(self, step: Pass, known: Mapping[str, Any]) -> None:
         if isinstance(step, ExportPass):
             self.export.array.attrs |= self.attributes(known)
 
     def finish(self, known: Mapping[str, Any]) -> None:
-        if self.save.format.lacks_attributes and PIPELINE_KEY in self.save.data.attrs:
+        if self.pieces[-1].is_companion:
             records.write_record(self.workspace.result / self.at.name, self.attributes(known))
 
-    def publish(self) -> None:
-        super().publish()
-        self.workspace.publish([self.at.name + records.SUFFIX])
 
-
-def plan_target(save: Save, schedule: Schedule) -> Target:
+def plan_target(save: Save, schedule: Schedule) -> DataTarget:
     return (StoreTarget if save.format is ZARR else FileTarget)(save, schedule)
 
 
@@ -191,5 +209,6 @@ def _is_lazy(variable: xr.Variable) -> bool:
     return zarr_store.is_sharded(variable) and (variable.chunks is not None or large)
 
 
-def _summary(variable: xr.Variable) -> object:
-    return variable.dims, variable.values if zarr_store.is_sharded(variable) else variable.values.tolist()
+def _settings(attrs: Mapping[Any, Any]) -> object:
+    """Without the pipeline's text, which also says how many workers ran it."""
+    return plain_data({key: value for key, value in attrs.items() if key != PIPELINE_KEY})

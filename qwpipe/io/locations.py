@@ -2,10 +2,14 @@
 
 import contextlib
 import errno
+import hashlib
+import itertools
 import os
 import re
+import shutil
 import uuid
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -15,6 +19,8 @@ from qwpipe.errors import QwpipeError
 
 _URL = re.compile(r"^[a-z][a-z0-9+.-]+://", re.IGNORECASE)
 HIDDEN = "***"
+_QUICK_FILES = 4096
+_REQUESTS = 16
 
 
 def redact(text: str) -> str:
@@ -57,6 +63,10 @@ class Location:
         return not _URL.match(self.url)
 
     @property
+    def is_listable(self) -> bool:
+        return not self.url.lower().startswith(("http://", "https://"))
+
+    @property
     def name(self) -> str:
         return os.path.basename(self.url)
 
@@ -95,11 +105,26 @@ class Location:
     def is_folder(self) -> bool:
         return os.path.isdir(self.url) if self.is_local else bool(self.fs.isdir(self.url))
 
+    def followed(self) -> "Location":
+        """Where it leads, if it is a symbolic link."""
+        return Location(os.path.realpath(self.url)) if self.is_local and os.path.islink(self.url) else self
+
     def children(self) -> list[str]:
         try:
             return sorted(os.path.basename(path.rstrip("/")) for path in self.fs.ls(self.url, detail=False))
         except FileNotFoundError:
             return []
+
+    def files(self) -> dict[str, int]:
+        """The size of every file under a folder, by its relative path. A link counts as a file."""
+        if self.is_local:
+            return {name: status.st_size for name, status in _walk(self.url, follow=False)}
+        return {name: info["size"] for name, info in self._objects().items()}
+
+    def _objects(self) -> dict[str, Any]:
+        top = fsspec.core.strip_protocol(self.url) + "/"
+        found = self.fs.find(self.url, detail=True)
+        return {key.removeprefix(top): info for key, info in found.items() if key.startswith(top) and key[-1] != "/"}
 
     def overlaps(self, other: "Location") -> bool:
         """Whether the two are the same, or one lies inside the other."""
@@ -109,16 +134,26 @@ class Location:
                 return True
         return (a + "/").startswith(b + "/") or (b + "/").startswith(a + "/")
 
-    def stamp(self) -> object:
-        """A small value that changes when the file, or any file in the folder, does."""
-        if not self.is_local:
-            found = self.fs.find(self.url, detail=True).items()
-            marks = ((key, info["size"], info.get("ETag") or self.fs.ukey(key)) for key, info in found)
-            return _fold(marks)
-        if not self.is_folder():
-            return _stat(self.url)
-        walk = os.walk(self.url, followlinks=True)
-        return _fold(_stat(os.path.join(folder, name)) for folder, _, names in walk for name in names)
+    def stamp(self, *, quick: bool = False) -> object:
+        """A small value that changes when the file, or any file in the folder, does.
+
+        A `quick` one looks at the first few thousand files on a disk, and at the metadata alone at a URL.
+        """
+        if self.is_local and not self.is_folder():
+            return _times(os.stat(self.url)) if os.path.exists(self.url) else None
+        if self.is_local:
+            found = itertools.islice(_walk(self.url, follow=True), _QUICK_FILES if quick else None)
+            return _fold((name, _times(status)) for name, status in found)
+        if quick or not self.is_listable:
+            return [self.fs.ukey(at.url) for at in (self / "zarr.json", self / ".zarray") if at.exists()]
+        objects = self._objects().items()
+        return _fold((name, info.get("ETag") or self.fs.ukey((self / name).url)) for name, info in objects)
+
+    def read_if_there(self) -> bytes | None:
+        try:
+            return self.read()
+        except (FileNotFoundError, NotADirectoryError, IsADirectoryError):
+            return None
 
     def read(self, start: int | None = None, stop: int | None = None) -> bytes:
         with self.reader() as read:
@@ -159,10 +194,48 @@ class Location:
             flush([self.parent.url])
 
     def remove(self) -> None:
-        if self.is_local and os.path.islink(self.url):
-            os.remove(self.url)
-        elif self.exists():
-            self.fs.rm(self.url, recursive=True)
+        """Delete the file, or the folder with all that is in it."""
+        if self.is_local and self.is_folder() and not os.path.islink(self.url):
+            shutil.rmtree(self.url)
+        elif not self.is_local and self.is_folder():
+            self.remove_files(self.files())
+            self.remove_if_empty()
+        else:
+            self.parent.remove_files([self.name])
+
+    def remove_files(self, names: Iterable[str]) -> None:
+        """Delete just these files of a folder. fsspec's `rm` and `copy` would take their names for globs."""
+
+        def remove(name: str) -> None:
+            with contextlib.suppress(FileNotFoundError):
+                (os.remove if self.is_local else self.fs.rm_file)((self / name).url)
+
+        self._each(remove, names)
+
+    def remove_if_empty(self) -> None:
+        """Delete a folder, and those in it, as far as they hold no file."""
+        if self.is_local:
+            folders = [folder for folder, _, _ in os.walk(self.url, topdown=False)]
+        else:  # most object stores have no folders
+            found = self.fs.find(self.url, withdirs=True, detail=True)
+            folders = sorted((key for key, info in found.items() if info["type"] == "directory"), reverse=True)
+        for folder in folders:
+            with contextlib.suppress(OSError):
+                self.fs.rmdir(folder)
+
+    def copy_files(self, names: Iterable[str], to: "Location") -> None:
+        """Copy these files of a folder to another one in the same storage."""
+        self._each(lambda name: self.fs.cp_file((self / name).url, (to / name).url), names)
+
+    def _each(self, action: Callable[[str], None], names: Iterable[str]) -> None:
+        if self.is_local:
+            for name in names:
+                action(name)
+            return
+        waiting = iter(names)
+        with ThreadPoolExecutor(_REQUESTS) as pool:
+            while batch := list(itertools.islice(waiting, 16 * _REQUESTS)):
+                list(pool.map(action, batch))
 
 
 @contextlib.contextmanager
@@ -192,15 +265,27 @@ def flush(paths: Iterable[str]) -> None:
             os.close(descriptor)
 
 
-def _stat(path: str) -> tuple[str, int, int, int]:
-    status = os.stat(path)
+def _walk(folder: str, *, follow: bool, prefix: str = "") -> Iterator[tuple[str, os.stat_result]]:
+    try:
+        entries = sorted(os.scandir(folder), key=lambda entry: entry.name)
+    except FileNotFoundError:
+        return
+    for entry in entries:
+        if entry.is_dir(follow_symlinks=follow):
+            yield from _walk(entry.path, follow=follow, prefix=f"{prefix}{entry.name}/")
+        else:
+            with contextlib.suppress(FileNotFoundError):
+                yield prefix + entry.name, entry.stat(follow_symlinks=follow)
+
+
+def _times(status: os.stat_result) -> tuple[int, int, int]:
     # The change time too: copying tools restore the modification time.
-    return path, status.st_size, status.st_mtime_ns, status.st_ctime_ns
+    return status.st_size, status.st_mtime_ns, status.st_ctime_ns
 
 
 def _fold(marks: Iterable[object]) -> int:
     """A hash that needs neither a list nor an order."""
-    return sum(uuid.uuid5(uuid.NAMESPACE_URL, ascii(mark)).int for mark in marks)
+    return sum(int.from_bytes(hashlib.sha256(ascii(mark).encode()).digest()[:16]) for mark in marks)
 
 
 def _strings(value: object) -> list[str]:

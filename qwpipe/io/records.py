@@ -25,7 +25,7 @@ def write_record(file: Location, attrs: Mapping[Any, Any]) -> None:
 def read_record(file: Location) -> dict[str, str]:
     """Nothing if there is none, or if it belongs to an earlier file of that name."""
     try:
-        record = json.loads((file + SUFFIX).read())
+        record = json.loads((file.followed() + SUFFIX).read())
         return (
             own_records({key: json.dumps(value) for key, value in record.items()})
             if record["file"] == _mark(file)
@@ -33,6 +33,10 @@ def read_record(file: Location) -> dict[str, str]:
         )
     except (OSError, ValueError, KeyError, TypeError):
         return {}
+
+
+def is_record(at: Location) -> bool:
+    return not at.is_folder() and at.read(0, 12) == b'{\n "file": "'
 
 
 def _mark(file: Location) -> str:

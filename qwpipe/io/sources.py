@@ -2,23 +2,24 @@
 
 import math
 import os
+import uuid
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from typing import Any, BinaryIO
 
 import numpy as np
 import xarray as xr
-from xarray.backends import BackendArray
-from xarray.core import indexing
 
 from qwpipe import _buffers
 from qwpipe.errors import QwpipeError
+from qwpipe.io import internals
 from qwpipe.io.guards import Guard, LayoutGuard
 from qwpipe.io.locations import Location
-from qwpipe.tiling.arrays import Lazy, Region, Source, extent, fit_block
+from qwpipe.tiling.arrays import ArraySource, Lazy, Region, Source, extent, fit_block
 from qwpipe.tiling.graph import as_lazy, to_dask
 
 READ_BYTES = 2**22
 """The most that a reader takes from a file at once."""
+_LARGEST_COPY = 2**28
 
 
 BYTE_ORDERS = {"big": ">", "little": "<"}
@@ -38,13 +39,9 @@ class FileSource(Source):
         self.shape, self.dtype = tuple(map(int, shape)), np.dtype(dtype).newbyteorder("=")
         self.block = fit_block(self.shape, self.dtype.itemsize, self.stored_chunk)
         self._details = (type(self), at.url, self.shape, self.dtype, details)
-        self._opened = os.stat(at.url).st_ctime_ns if at.is_local and os.path.exists(at.url) else None
 
     def definition(self) -> object:
-        return self._details, self._opened
-
-    def state(self) -> object:
-        return self._details, self.at.stamp()
+        return self._details, [at.stamp(quick=True) for at in self.locations]
 
 
 class RawSource(FileSource):
@@ -186,52 +183,43 @@ def lazy_variable(dims: Sequence[Any], source: Source, attrs: Mapping[Any, Any] 
 
 def lazy_of(variable: xr.Variable) -> Lazy:
     """The samples of any variable, as something that tiles can read. Loads nothing."""
-    if variable.chunks is None and not variable._in_memory:
-        variable = variable.chunk(
-            dict(zip(variable.dims, fit_block(variable.shape, variable.dtype.itemsize), strict=True))
-        )
-    layers = variable.data.dask.layers if variable.chunks is not None else {}
-    opened = (
-        _path_of(item) for name, layer in layers.items() if name.startswith("original-") for item in layer.values()
-    )
-    return as_lazy(variable.data, [_Origin(Location.of(path), (), np.dtype(bool)) for path in opened if path])
+    if variable.chunks is None and internals.in_memory(variable):
+        return _source_of(variable.values)
+    paths = {variable.encoding.get("source")}
+    if variable.chunks is None:
+        block = fit_block(variable.shape, variable.dtype.itemsize)
+        variable = variable.chunk(dict(zip(variable.dims, block, strict=True)))
+    paths |= internals.opened_paths(variable.data)
+    found = sorted(os.fspath(path) for path in paths if isinstance(path, str | os.PathLike) and os.path.exists(path))
+    return as_lazy(variable.data, [Location.of(path) for path in found])
 
 
-def _path_of(array: Any) -> str | None:
-    """The local file or store under an array that xarray or dask opened, as far as their wrappers show it."""
-    while (inner := getattr(array, "array", getattr(array, "_array", None))) is not None:
-        array = inner
-    path = getattr(getattr(array, "store", None), "root", None) or getattr(
-        getattr(array, "datastore", None), "_filename", None
-    )
-    path = path or getattr(array, "filename", None)
-    return os.fspath(path) if isinstance(path, str | os.PathLike) and os.path.exists(path) else None
+def _source_of(values: np.ndarray) -> Source:
+    mapped: Any = values
+    while isinstance(mapped.base, np.ndarray):
+        mapped = mapped.base
+    if isinstance(mapped, np.memmap) and mapped.filename and values.nbytes > _LARGEST_COPY:
+        return _Mapped(values, mapped)
+    return ArraySource(values)
 
 
-class _Origin(FileSource):
-    """The file that xarray opened for a user: it must not be overwritten, nor change under a resumed run."""
+class _Mapped(FileSource):
+    """A memory map that is too large to copy. It counts as the file that it shows."""
+
+    def __init__(self, values: np.ndarray, mapped: np.memmap) -> None:
+        start = mapped.offset + values.ctypes.data - mapped.ctypes.data
+        private = uuid.uuid4().hex if mapped.mode == "c" else None  # its edits never reach the file
+        at = Location.of(str(mapped.filename))
+        super().__init__(at, values.shape, values.dtype, values.dtype, start, values.strides, private)
+        self._values = values
 
     def read(self, region: Region) -> np.ndarray:
-        raise NotImplementedError("its samples are read through xarray")
+        return np.array(self._values[region], self.dtype, order="C")
 
 
 def direct_variable(dims: Sequence[Any], source: Source, attrs: Mapping[Any, Any]) -> xr.Variable:
     """A variable that reads what is indexed, in the calling thread, with no graph."""
-    return xr.Variable(dims, indexing.LazilyIndexedArray(_Backend(source)), attrs)
-
-
-class _Backend(BackendArray):
-    def __init__(self, source: Source) -> None:
-        self.source, self.shape, self.dtype = source, source.shape, source.dtype
-
-    def __getitem__(self, key: Any) -> Any:
-        return indexing.explicit_indexing_adapter(key, self.shape, indexing.IndexingSupport.BASIC, self._read)
-
-    def _read(self, key: tuple[int | slice, ...]) -> np.ndarray:
-        picks = [range(length)[part] for part, length in zip(key, self.shape, strict=True)]
-        spans = [pick if isinstance(pick, range) else range(pick, pick + 1) for pick in picks]
-        values = self.source.read(tuple(slice(s[0], s[-1] + 1) if s else slice(0, 0) for s in spans))
-        return np.asarray(values[tuple(slice(None, None, p.step) if isinstance(p, range) else 0 for p in picks)])
+    return xr.Variable(dims, internals.indexed_lazily(source), attrs)
 
 
 def default_dims(ndim: int) -> tuple[str, ...]:

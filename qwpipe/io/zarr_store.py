@@ -1,6 +1,5 @@
 """Our own Zarr stores: where their arrays go, and the metadata that makes them a store."""
 
-import json
 import warnings
 from collections.abc import Hashable, Mapping
 from typing import Any
@@ -19,16 +18,6 @@ FORMAT_VERSION = 1
 VERSION_KEY = shard_metadata.VERSION_KEY
 KIND_KEY = "qwpipe_kind"
 _RESERVED = ("zarr.json", ".zarray", ".zattrs", ".zgroup", ".zmetadata")
-
-
-def is_our_store(at: Location) -> bool:
-    """Whether qwpipe wrote this folder, and nothing else was put in it since."""
-    try:
-        root = json.loads((at / "zarr.json").read())
-        members = {"zarr.json", *root["consolidated_metadata"]["metadata"]}
-        return VERSION_KEY in root["attributes"] and all(n in members or n.startswith(".") for n in at.children())
-    except (OSError, ValueError, KeyError, TypeError):
-        return False
 
 
 def store_at(at: Location, *, read_only: bool = True) -> Any:

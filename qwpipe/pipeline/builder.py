@@ -3,6 +3,8 @@
 import importlib.metadata
 import json
 import platform
+import sys
+import time
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
@@ -17,12 +19,13 @@ from qwpipe.api.transforming import inverse
 from qwpipe.errors import QwpipeError
 from qwpipe.execution.executors import choose_executor
 from qwpipe.execution.job import Job
-from qwpipe.execution.targets import PIPELINE_KEY, Target
-from qwpipe.io.locations import Location
+from qwpipe.execution.sizes import format_duration, format_size
+from qwpipe.execution.targets import PIPELINE_KEY, DataTarget, PageTarget
+from qwpipe.io.locations import redact
 from qwpipe.pipeline.document import Document, Place
 from qwpipe.pipeline.schema import Source, validate
 from qwpipe.pipeline.steps import Report, Save, Setting, Step
-from qwpipe.report.page import check_report_path
+from qwpipe.report import page
 
 _LIBRARIES = ("numpy", "scipy", "numba", "xarray", "dask", "zarr")
 
@@ -47,9 +50,9 @@ class Built(Setting):
             self.job = Job(choose_executor(settings.workers, settings.memory, settings.scheduler), overwrite=overwrite)
         with document.at(("source",), ("source", "synthetic")):
             self.source = open_source(self.pipeline.source)
-        self.outputs: list[tuple[Place, Save, Target]] = []
-        self.reports: list[tuple[Location, Target, Any]] = []
-        """Each with the output that it shows, and the truth if one was named."""
+        self.outputs: list[tuple[Place, Save, DataTarget]] = []
+        self.reports: list[tuple[Place, PageTarget]] = []
+        self.began = time.monotonic()
         self.tilings: dict[int, dict[str, Any]] = {}
         """What each tiled step, by its number, made of the tiling options."""
         self._record = json.dumps({"pipeline": self.pipeline.resolved(), "versions": versions()})
@@ -128,8 +131,21 @@ class Built(Setting):
         ]
         if not saved:
             raise QwpipeError("report shows a saved result; put a save step just before it")
-        at = check_report_path(step.path, self.job.overwrite)
-        self.reports.append((at, saved[0], files.read(step.truth) if step.truth else None))
+        truth = files.read(step.truth) if step.truth else self.truth()
+
+        def render(known: Mapping[str, Any]) -> str:
+            facts = {"Input": redact(self.pipeline.source.path or "synthetic"), "Output": str(saved[0].at)}
+            outputs = {"Output": self.job.stored(saved[0], known)}
+            return page.render(self.source, outputs, truth, facts | {"Time": self.cost()})
+
+        target = PageTarget(page.report_location(step.path), render, page.is_report)
+        self.job.add_target(target)
+        self.reports.append((self._place, target))
+
+    def cost(self) -> str:
+        """The time and the memory taken so far, in words."""
+        time_taken, projected = format_duration(time.monotonic() - self.began), format_size(self.job.peak())
+        return f"{time_taken} on {self.job.executor.name}; memory {projected} projected{_measured_peak()}"
 
     def truth(self) -> xr.DataArray | None:
         source = self.pipeline.source
@@ -141,7 +157,7 @@ class Built(Setting):
 
     def check(self) -> None:
         """Report an existing output, or too low a memory limit, with its line."""
-        for place, _, target in self.outputs:
+        for place, target in [*((place, target) for place, _, target in self.outputs), *self.reports]:
             with self.document.at(place):
                 self.job.check_existing(target)
         with self.document.at(("execution", "memory")):
@@ -161,3 +177,12 @@ def open_source(source: Source) -> Any:
 def versions() -> dict[str, str]:
     libraries = {name: importlib.metadata.version(name) for name in _LIBRARIES}
     return {"qwpipe": __version__, "python": platform.python_version()} | libraries
+
+
+def _measured_peak() -> str:
+    if sys.platform == "win32":
+        return ""
+    import resource
+
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+    return f", {format_size(peak)} at this process's peak"

@@ -25,10 +25,10 @@ def describe_plan(built: Built) -> str:
         lines.append(f"     {format_size(step.memory)} of memory for each task, {job.concurrency(step)} at a time")
         lines += [f"     note: {step.note}"] if step.note else []
     lines.append("Outputs")
-    for target in job.targets:
+    for _, _, target in built.outputs:
         scratch = f", and {format_size(size)} of scratch while it runs" if (size := scratch_bytes(target)) else ""
         lines.append(f"  {target.at}: {format_size(target.nbytes)} before compression{scratch}")
-    lines += [f"  {at}: a report" for at, _, _ in built.reports]
+    lines += [f"  {report.at}: a report" for _, report in built.reports]
     executor = job.executor
     lines.append(
         f"Memory   {format_size(job.peak())} projected, of {format_size(executor.memory)} allowed, on {executor.name}"

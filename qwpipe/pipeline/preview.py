@@ -6,7 +6,6 @@ import logging
 import math
 import os
 import tempfile
-import time
 from collections.abc import Hashable, Mapping
 from typing import Any
 
@@ -16,7 +15,6 @@ from qwpipe.api import files
 from qwpipe.api.selecting import pick, take_part
 from qwpipe.errors import QwpipeError
 from qwpipe.execution.progress import Progress
-from qwpipe.pipeline import runner
 from qwpipe.pipeline.builder import Built, Trial, build
 from qwpipe.pipeline.document import Document, parse_value
 from qwpipe.report import page
@@ -48,9 +46,9 @@ def preview(
             tiles = _tiles(plans[name])
             picks = {dim: _outward(part, tiles.get(dim, 1), source.sizes[dim]) for dim, part in shown.items()}
             trial = Trial(picks, plans[name].tilings, os.path.join(folder, f"{number}.zarr"))
-            began, built = time.monotonic(), build(variant, trial)
+            built = build(variant, trial)
             built.job.run(progress)
-            facts[f"Time: {name}"] = runner.describe_cost(built, time.monotonic() - began)
+            facts[f"Time: {name}"] = built.cost()
             inner = {
                 dim: range(part.start - picks[dim].start, part.stop - picks[dim].start) for dim, part in shown.items()
             }

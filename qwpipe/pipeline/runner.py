@@ -3,8 +3,6 @@
 import copy
 import logging
 import os
-import sys
-import time
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -13,11 +11,9 @@ import xarray as xr
 from qwpipe.api import scoring
 from qwpipe.errors import QwpipeError
 from qwpipe.execution.progress import Progress
-from qwpipe.execution.sizes import format_duration, format_size
-from qwpipe.io.locations import Location, redact
+from qwpipe.io.locations import Location
 from qwpipe.pipeline.builder import Built, build
 from qwpipe.pipeline.document import Document, load
-from qwpipe.report import page
 
 log = logging.getLogger("qwpipe")
 
@@ -65,25 +61,10 @@ def prepare(
 
 def execute(built: Built, progress: Progress) -> None:
     built.check()
-    began, truth = time.monotonic(), built.truth()
-    pages: list[tuple[Location, str]] = []
+    truth = built.truth()
     scores: dict[Location, tuple[float, ...]] = {}
 
     def inspect(known: Mapping[str, Any]) -> None:
-        facts = {
-            "Input": redact(built.pipeline.source.path or "synthetic"),
-            "Time": describe_cost(built, time.monotonic() - began),
-        }
-        for at, target, given in built.reports:
-            outputs = {"Output": built.job.stored(target, known)}
-            pages.append(
-                (
-                    at,
-                    page.render(
-                        built.source, outputs, truth if given is None else given, facts | {"Output": str(target.at)}
-                    ),
-                )
-            )
         for place, _, target in built.outputs:
             data = target.save.data
             restored = (
@@ -93,28 +74,13 @@ def execute(built: Built, progress: Progress) -> None:
                 reference, arrays = scoring.spread_samples(truth), (built.source, built.job.stored(target, known))
                 scores[target.at] = tuple(scoring.snr(reference, scoring.spread_samples(array)) for array in arrays)
 
-    built.job.run(progress, inspect if built.reports or truth is not None else None)
-    for target in built.job.targets:
+    built.job.run(progress, inspect)
+    for _, _, target in built.outputs:
         log.info("Wrote %s", target.at)
         if target.at in scores:
             log.info("SNR against the known truth: %.2f dB before, %.2f dB after", *scores[target.at])
-    for at, text in pages:
-        page.save_page(at, text)
-        log.info("Report: %s", at)
-
-
-def describe_cost(built: Built, seconds: float) -> str:
-    executor = built.job.executor
-    return f"{format_duration(seconds)} on {executor.name}; memory {format_size(built.job.peak())} projected{_measured_peak()}"
-
-
-def _measured_peak() -> str:
-    if sys.platform == "win32":
-        return ""
-    import resource
-
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
-    return f", {format_size(peak)} at this process's peak"
+    for _, report in built.reports:
+        log.info("Report: %s", report.at)
 
 
 def _plain(value: Any) -> Any:

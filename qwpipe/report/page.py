@@ -63,13 +63,22 @@ def write_report(
     save_page(at, render(before, {"Output": after}, truth, facts))
 
 
-def check_report_path(path: str | os.PathLike[str], overwrite: bool) -> Location:
+def report_location(path: str | os.PathLike[str]) -> Location:
     at = Location.of(path)
     if not at.is_local or at.suffix not in (".html", ".htm"):
         raise QwpipeError(f"a report is a local HTML file, not {at}; end its name in .html")
+    return at
+
+
+def is_report(at: Location) -> bool:
+    return not at.is_folder() and at.read(0, len(_START)) == _START.encode()
+
+
+def check_report_path(path: str | os.PathLike[str], overwrite: bool) -> Location:
+    at = report_location(path).followed()
     if at.exists() and not overwrite:
         raise QwpipeError(f"{at} already exists; name another report, or replace it with --overwrite (overwrite=True)")
-    if at.exists() and (at.is_folder() or at.read(0, len(_START)) != _START.encode()):
+    if at.exists() and not is_report(at):
         raise QwpipeError(f"{at} is not a report of qwpipe, so it is never overwritten; name another")
     return at
 

@@ -2,7 +2,6 @@
 
 import itertools
 import math
-import uuid
 from abc import abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
@@ -25,6 +24,8 @@ class Lazy(Node):
     shape: tuple[int, ...]
     dtype: np.dtype
     block: tuple[int, ...]
+    locations: tuple[Any, ...] = ()
+    """The paths or URLs that it reads."""
 
     @property
     def nbytes(self) -> int:
@@ -39,8 +40,6 @@ class Source(Lazy):
     """A file, a store or a formula. Picklable, and safe under threads: it keeps no open handle."""
 
     label = "read"
-    locations: tuple[Any, ...] = ()
-    """The paths or URLs that it reads."""
     stored_chunk: tuple[int, ...] | None = None
     """The smallest box that can be read, if that is more than one sample."""
 
@@ -54,20 +53,17 @@ class Source(Lazy):
 
 
 class ArraySource(Source):
-    """An array in memory."""
+    """A copy of an array in memory, so that later edits of the original change no lazy result."""
 
     label = "array"
 
     def __init__(self, values: np.ndarray) -> None:
-        self.values = values
+        distinct = values[tuple(slice(None) if stride else slice(1) for stride in values.strides)]
+        self.values = np.broadcast_to(np.array(distinct, order="C"), values.shape)
         self.shape, self.dtype = values.shape, values.dtype.newbyteorder("=")
         self.block = fit_block(self.shape, self.dtype.itemsize)
-        self._id = uuid.uuid4().hex
 
     def definition(self) -> object:
-        return self._id
-
-    def state(self) -> object:
         return self.values
 
     def read(self, region: Region) -> np.ndarray:

@@ -7,8 +7,7 @@ costs no more than building that of one.
 import functools
 import itertools
 import math
-import weakref
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import dask.array as da
@@ -17,22 +16,23 @@ from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
 from dask.task_spec import DataNode, List, Task, TaskRef
 
 from qwpipe.errors import QwpipeError
-from qwpipe.tiling.arrays import ArraySource, Index, Lazy, Source, block_counts, block_region, overlaps, runs
+from qwpipe.tiling.arrays import Index, Lazy, Source, block_counts, block_region, overlaps, runs
 from qwpipe.tiling.identity import Node
 from qwpipe.tiling.stages import Arrays, Context, Input, Output, Reduction, Stage, run_tile
 
 _FAN_IN = 16
-_nodes: weakref.WeakValueDictionary[str, Node] = weakref.WeakValueDictionary()
 
 
 class Foreign(Lazy):
     """A dask array that qwpipe did not make, or that was changed since. Tiles depend on the chunks they touch."""
 
-    def __init__(self, array: da.Array, origins: Sequence[Source] = ()) -> None:
+    unseen = "your dask array, of which qwpipe sees the name and the local files that xarray or dask opened"
+
+    def __init__(self, array: da.Array, locations: Sequence[Any] = ()) -> None:
         if math.isnan(array.size):
             raise QwpipeError("the dask array has chunks of unknown size; call its compute_chunk_sizes() first")
-        self.array, self.origins = array, origins
-        self.shape, self.dtype = array.shape, array.dtype
+        self.array, self.locations = array, tuple(locations)
+        self.shape, self.dtype, self.chunks = array.shape, array.dtype, array.chunks
         self.block = tuple(max(size, 1) for size in array.chunksize)
         self._edges = [np.cumsum([0, *sizes]) for sizes in array.chunks]
         self.label = self.__dict__["token"] = array.name
@@ -40,31 +40,37 @@ class Foreign(Lazy):
     def definition(self) -> object:
         return self.token
 
-    def state(self) -> object:
-        return self.token, self.origins, [node for node in self.nodes() if isinstance(node, Source)]
-
     def edges(self) -> list[np.ndarray]:
         return self._edges
 
-    def nodes(self) -> list[Node]:
+    def parents(self) -> Sequence[Node]:
         """The pieces of qwpipe's own computations inside its graph, earlier ones first."""
-        layers = getattr(self.array.dask, "layers", {})
-        rules = [getattr(layer, "mapping", None) for layer in layers.values()]
-        return [rule.node for rule in rules if isinstance(rule, _Rule) and rule.name == rule.node.token]
+        return list(_own_nodes(self.array).values())
 
     def __getstate__(self) -> dict[str, Any]:
         return self.__dict__ | {"array": None}  # tasks are handed the chunks, not the graph
 
+    def reattach(self, graph: HighLevelGraph) -> None:
+        """Take back, from the graph of a result, the part that pickling left out."""
+        meta = np.empty((0,) * len(self.shape), self.dtype)
+        self.array = da.Array(graph.cull_layers([self.token]), self.token, self.chunks, meta=meta)
 
-def as_lazy(data: Any, origins: Sequence[Source] = ()) -> Lazy:
+
+def as_lazy(data: da.Array, locations: Sequence[Any] = ()) -> Lazy:
     """The lazy array behind an untouched result of `to_dask`; otherwise a wrapper of `data`."""
-    if not isinstance(data, da.Array):
-        return ArraySource(np.asarray(data))
-    node = _nodes.get(data.name)
-    # A persisted array keeps its name, but its graph holds the results.
-    if isinstance(node, Lazy) and isinstance(getattr(data.dask.layers.get(data.name), "mapping", None), _Rule):
-        return node
-    return Foreign(data, origins)
+    nodes = _own_nodes(data)
+    stages = (node for node in nodes.values() if isinstance(node, Stage))
+    for _, item in (pair for stage in stages for pair in stage.upstream({})):
+        if isinstance(item, Input) and isinstance(item.array, Foreign) and item.array.array is None:
+            item.array.reattach(data.dask)
+    node = nodes.get(data.name)
+    return node if isinstance(node, Lazy) else Foreign(data, locations)
+
+
+def _own_nodes(array: da.Array) -> dict[str, Node]:
+    """By token. A persisted array keeps its name, but its graph holds results, so it has none."""
+    rules = (getattr(layer, "mapping", None) for layer in array.dask.layers.values())
+    return {rule.name: rule.node for rule in rules if isinstance(rule, _Rule) and rule.name == rule.node.token}
 
 
 def to_dask(array: Lazy) -> da.Array:
@@ -73,7 +79,6 @@ def to_dask(array: Lazy) -> da.Array:
         return array.array
     graph = _Graph()
     graph.add(array)
-    _nodes[array.token] = array
     chunks = tuple(tuple(np.diff(edges).tolist()) for edges in array.edges())
     meta = np.empty((0,) * len(array.shape), array.dtype)
     return da.Array(HighLevelGraph(graph.layers, graph.needs), array.token, chunks, meta=meta)
@@ -201,27 +206,3 @@ def _merge_task(reduction: Reduction, key: Any) -> Task:
 
 def _finish_task(reduction: Reduction, links: int, key: Any) -> Task:
     return Task(key, reduction.finish, TaskRef((f"merge-{reduction.token}", links - 1)))
-
-
-def lineage(roots: Iterable[Node]) -> list[Node]:
-    """Every node that `roots` depend on, and themselves, earlier ones first."""
-    found: dict[str, Node] = {}
-
-    def visit(node: Node) -> None:
-        if node.token in found:
-            return
-        parents: list[Node] = []
-        if isinstance(node, Output | Reduction):
-            parents = [node.stage]
-        elif isinstance(node, Stage):
-            parents = [item.array if isinstance(item, Input) else item for item in node.inputs.values()]
-        elif isinstance(node, Foreign):
-            parents = [*node.nodes(), *node.origins]
-            parents = [parent for parent in parents if parent.token != node.token]
-        for parent in parents:
-            visit(parent)
-        found[node.token] = node
-
-    for root in roots:
-        visit(root)
-    return list(found.values())

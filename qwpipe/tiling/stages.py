@@ -105,9 +105,13 @@ class Stage(Node):
     work: int = 0
     tiling: "Tiling | None" = None
     """The tiles that the user chose or could choose, for plans and for advice."""
+    unseen: str | None = None
 
     def definition(self) -> object:
         return self.label, self.grid, self.kernel, self.inputs, self.outputs
+
+    def parents(self) -> Sequence[Node]:
+        return [item.array if isinstance(item, Input) else item for item in self.inputs.values()]
 
     def __getitem__(self, name: str) -> "Output":
         return Output(self, name)
@@ -168,6 +172,9 @@ class Output(Lazy):
     def definition(self) -> object:
         return self.stage, self.name
 
+    def parents(self) -> Sequence[Node]:
+        return [self.stage]
+
     def tile_of(self, block: Index) -> Index:
         index = [0] * len(self.stage.grid)
         for axis, i in zip(self.layout.axes, block, strict=True):
@@ -206,6 +213,9 @@ class Reduction(Node):
 
     def definition(self) -> object:
         return self.stage, self.merge, self.finish, self.sample
+
+    def parents(self) -> Sequence[Node]:
+        return [self.stage]
 
     @functools.cached_property
     def tiles(self) -> "Tiles":

@@ -1,40 +1,20 @@
 """S3, against a moto server on loopback, with dummy keys."""
 
 import logging
-import uuid
 
 import numpy as np
 import pytest
 import xarray as xr
-from moto.server import ThreadedMotoServer
 
 import qwpipe
 from qwpipe import QwpipeError
 from qwpipe.execution.workspace import Workspace
-from qwpipe.io.locations import Location, redact
+from qwpipe.io.locations import redact
 from tests.execution import jobs
+from tests.execution.conftest import SECRET
 from tests.helpers import cube
 
-SECRET = "dummy-secret-0451"
 pytestmark = pytest.mark.xdist_group("s3")
-
-
-@pytest.fixture(scope="module")
-def endpoint():
-    logging.getLogger("werkzeug").setLevel(logging.ERROR)
-    server = ThreadedMotoServer("127.0.0.1", 0, verbose=False)
-    server.start()
-    yield f"http://127.0.0.1:{server.get_host_and_port()[1]}"
-    server.stop()
-
-
-@pytest.fixture
-def bucket(endpoint, monkeypatch):
-    monkeypatch.setenv("AWS_EC2_METADATA_DISABLED", "true")
-    options = {"key": "dummy-key-0451", "secret": SECRET, "endpoint_url": endpoint}
-    at = Location.of(f"s3://test-{uuid.uuid4().hex}", options)
-    at.fs.mkdir(at.url)
-    return at
 
 
 def test_stores_go_in_and_out(bucket):
@@ -81,10 +61,10 @@ def test_a_second_run_is_refused_until_a_lost_machines_lock_lapses(bucket, monke
     with Workspace(bucket / "a.zarr", "other").claim():
         with pytest.raises(QwpipeError, match="another run"):
             qwpipe.write(cube(3, 4), f"{bucket}/a.zarr", storage_options=bucket.options)
-        monkeypatch.setattr("qwpipe.execution.workspace._machine", lambda: "elsewhere")
+        monkeypatch.setattr("qwpipe.execution.locks._machine", lambda: "elsewhere")
         with pytest.raises(QwpipeError, match="its lock lapses"):
             qwpipe.write(cube(3, 4), f"{bucket}/a.zarr", storage_options=bucket.options)
-        monkeypatch.setattr("qwpipe.execution.workspace._STALE_SECONDS", 0)
+        monkeypatch.setattr("qwpipe.execution.locks._STALE_SECONDS", 0)
         qwpipe.write(cube(3, 4), f"{bucket}/a.zarr", storage_options=bucket.options)
 
 

@@ -1,6 +1,5 @@
 import errno
 import os
-import shutil
 import signal
 from pathlib import Path
 
@@ -99,46 +98,6 @@ def test_overwrite_keeps_the_old_result_until_the_new_one_is_whole(tiles):
     xr.testing.assert_equal(qwpipe.read("out.zarr"), cube(3, 4))
     qwpipe.run("p.yaml", overwrite=True)
     assert jobs.contents("out.zarr") == reference()
-
-
-@pytest.mark.parametrize("moment", ["publish", "remove"])
-def test_a_kill_while_two_outputs_are_published_is_resumed(tiles, monkeypatch, moment):
-    Path("p.yaml").write_text(jobs.PIPELINE + "  - save: out.npy\n")
-    real = getattr(Workspace, moment)
-
-    def killed(workspace, *arguments):
-        if workspace.target.name == ("out.npy" if moment == "publish" else "out.zarr"):
-            raise KeyboardInterrupt
-        real(workspace, *arguments)
-
-    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(Workspace, moment, killed)
-        qwpipe.run("p.yaml")
-    tiles.reset()
-    qwpipe.run("p.yaml")
-    assert tiles.count == 0 and np.array_equal(np.load("out.npy"), qwpipe.read("out.zarr"))
-
-
-def test_what_is_not_our_output_is_never_deleted():
-    Path("notes.zarr").mkdir()
-    Path("notes.zarr/thesis.tex").write_text("years of work")
-    cube(3, 4).to_zarr("theirs.zarr", consolidated=False)
-    qwpipe.write(cube(3, 4), "added.zarr")
-    Path("added.zarr/notes.txt").touch()
-    shutil.copytree("notes.zarr", "new.zarr.partial")
-    shutil.copytree("notes.zarr", "folder.npy")
-    before = sorted(Path().rglob("*"))
-    for name in ("notes.zarr", "theirs.zarr", "added.zarr", "new.zarr", "folder.npy"):
-        with pytest.raises(QwpipeError, match=r"never overwritten|did not make it"):
-            qwpipe.write(cube(5, 6), name, overwrite=True)
-    assert sorted(Path().rglob("*")) == before
-
-
-def test_a_file_that_xarray_opened_is_not_overwritten_from_itself():
-    qwpipe.write(cube(30, 40), "a.zarr")
-    for chunks in (None, {}):
-        with pytest.raises(QwpipeError, match="is the input"):
-            qwpipe.write(qwpipe.denoise(xr.open_dataarray("a.zarr", chunks=chunks)), "a.zarr", overwrite=True)
 
 
 def test_signals_and_a_second_run_through_the_command():

@@ -1,0 +1,115 @@
+"""The proof that qwpipe wrote every file of a store, and the deleting of just those files.
+
+A store carries the list of its files. It lies in the folder of one of its arrays, where Zarr readers do not look.
+Attributes prove nothing, since xarray copies them to the stores that a user makes.
+"""
+
+import json
+import os
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+
+from qwpipe.io.locations import Location
+from qwpipe.io.zarr_store import VERSION_KEY
+
+LIST = ".qwpipe-files"
+METADATA = "zarr.json"
+_LITTER = (".DS_Store", "Thumbs.db")  # file managers leave these in any folder that is looked at
+
+
+def seal(store: Location) -> None:
+    """Record that all the files now in `store` are ours."""
+    files = {name: size for name, size in store.files().items() if not _is_list(name)}
+    folder = min((name.partition("/c/")[0] for name in files if "/c/" in name), default="")
+    lines = sorted(_entry(name, size) for name, size in files.items())
+    (store / folder / LIST).write(["\n".join(lines).encode()], durable=True)
+
+
+def stranger(store: Location) -> str | None:
+    """A file in the folder `store` that qwpipe did not write, or that was changed since; None if there is none."""
+    return next(_strangers(store, store.files()), None)
+
+
+def in_order(files: Mapping[str, int]) -> list[list[str]]:
+    """A store's files in groups: to be made in this order, and deleted in the reverse.
+
+    What a stop leaves then has its list, and does not open as a store.
+    """
+    lists = list(filter(_is_list, files))
+    metadata = sorted((name for name in files if os.path.basename(name) == METADATA), key=lambda name: -name.count("/"))
+    return [lists, sorted(files.keys() - {*lists, *metadata}), *([name] for name in metadata)]
+
+
+def delete(store: Location) -> str | None:
+    """Delete a store that is all ours. Otherwise leave it whole, and name a file that is not."""
+    files = store.files()
+    if found := next(_strangers(store, files), None):
+        return found
+    if files and not any(map(_is_list, files)):
+        seal(store)
+        files = store.files()
+    for group in reversed(in_order(files)):
+        store.remove_files(group)
+    store.remove_if_empty()
+    return None
+
+
+def _strangers(store: Location, files: Mapping[str, int]) -> Iterator[str]:
+    lists = list(filter(_is_list, files))
+    names = (name for name in files if name not in lists[:1] and not _is_litter(name))
+    if not lists:
+        expected = _files_by_layout(store)
+        return (name for name in names if name not in expected)
+    entries = set((store / lists[0]).read().decode(errors="replace").split("\n"))
+    return (name for name in names if _entry(name, files[name]) not in entries)
+
+
+def _entry(name: str, size: int) -> str:
+    # Metadata counts by its name, so that the user may add an attribute or consolidate again.
+    return json.dumps([name] if os.path.basename(name) == METADATA else [name, size])
+
+
+def _is_list(name: str) -> bool:
+    return os.path.basename(name) == LIST
+
+
+def _is_litter(name: str) -> bool:
+    base = os.path.basename(name)
+    return base in _LITTER or base.startswith(LIST + ".")
+
+
+def _files_by_layout(store: Location) -> set[str]:
+    """For a store without a list: the files of the arrays that are laid out as only qwpipe does it, and their labels."""
+    try:
+        root = json.loads((store / METADATA).read())
+        nodes = root["consolidated_metadata"]["metadata"]
+        if VERSION_KEY not in root["attributes"] or not any(map(_has_our_shards, nodes.values())):
+            return set()
+        labels = {n for node in [root, *nodes.values()] for n in node["attributes"].get("coordinates", "").split()}
+        files = {METADATA}
+        for path, node in nodes.items():
+            if node["node_type"] == "group":
+                files.add(f"{path}/{METADATA}")
+            elif _has_our_shards(node) or _is_small_label(os.path.basename(path), node, labels):
+                counts = -(
+                    -np.array(node["shape"], int) // np.array(node["chunk_grid"]["configuration"]["chunk_shape"], int)
+                )
+                files |= {f"{path}/{METADATA}", *("/".join([path, "c", *map(str, at)]) for at in np.ndindex(*counts))}
+        return files
+    except (OSError, ValueError, KeyError, TypeError, AttributeError):
+        return set()
+
+
+def _has_our_shards(node: Mapping[str, Any]) -> bool:
+    settings = node.get("codecs", [{}])[0].get("configuration", {})
+    inner = [codec["name"] for codec in settings.get("codecs", [])]
+    return settings.get("index_location") == "start" and inner == ["bytes", "blosc", "crc32c"]
+
+
+def _is_small_label(name: str, node: Mapping[str, Any], labels: set[str]) -> bool:
+    """Coordinates that are scalars, text or dates are the only arrays that we leave to xarray."""
+    is_date = "units" in node["attributes"] and node["data_type"] == "int64"
+    small = not node["shape"] or node["data_type"] == "string" or is_date
+    return small and (name in labels or node.get("dimension_names") == [name])
