@@ -37,7 +37,6 @@ def _facts(item: Any, names: tuple[str, ...], seen: set[tuple[int, tuple[str, ..
         parts = [item.__func__, item.__self__]
     elif _is_installed(item):
         yield _library_version(item)
-        parts = [item.__wrapped__] if callable(item) and hasattr(item, "__wrapped__") else []
     elif isinstance(item, FunctionType):
         codes = list(_codes(item.__code__))
         yield [(code.co_code, code.co_names, _constants(code)) for code in codes]
@@ -51,6 +50,8 @@ def _facts(item: Any, names: tuple[str, ...], seen: set[tuple[int, tuple[str, ..
         parts = [*item.__bases__, *(m for m in members if isinstance(m, FunctionType | int | float | str | tuple))]
     else:
         parts = [type(item)]
+    if callable(item) and hasattr(item, "__wrapped__"):
+        parts.append(item.__wrapped__)
     for part in parts:
         yield from _facts(part, names, seen)
 

@@ -13,6 +13,7 @@ import numpy as np
 
 from qwpipe.io.locations import Location
 from qwpipe.io.zarr_store import VERSION_KEY
+from qwpipe.tiling.arrays import block_counts
 
 LIST = ".qwpipe-files"
 METADATA = "zarr.json"
@@ -89,17 +90,26 @@ def _files_by_layout(store: Location) -> set[str]:
             return set()
         labels = {n for node in [root, *nodes.values()] for n in node["attributes"].get("coordinates", "").split()}
         files = {METADATA}
+        groups = [path for path in nodes if any(map(_has_our_shards, _members(nodes, path)))]
         for path, node in nodes.items():
-            if node["node_type"] == "group":
+            if path in groups:
                 files.add(f"{path}/{METADATA}")
             elif _has_our_shards(node) or _is_small_label(os.path.basename(path), node, labels):
-                counts = -(
-                    -np.array(node["shape"], int) // np.array(node["chunk_grid"]["configuration"]["chunk_shape"], int)
-                )
-                files |= {f"{path}/{METADATA}", *("/".join([path, "c", *map(str, at)]) for at in np.ndindex(*counts))}
+                files |= {f"{path}/{METADATA}", *_chunks(path, node)}
+            if node.get("dimension_names") == [path]:  # a level may hold a stray copy of a coordinate's chunk
+                files |= {f"{group}/{chunk}" for group in groups for chunk in _chunks(path, node)}
         return files
     except (OSError, ValueError, KeyError, TypeError, AttributeError):
         return set()
+
+
+def _chunks(path: str, node: Mapping[str, Any]) -> list[str]:
+    counts = block_counts(node["shape"], node["chunk_grid"]["configuration"]["chunk_shape"])
+    return ["/".join([path, "c", *map(str, index)]) for index in np.ndindex(*counts)]
+
+
+def _members(nodes: Mapping[str, Any], group: str) -> list[Any]:
+    return [node for path, node in nodes.items() if path.startswith(group + "/")]
 
 
 def _has_our_shards(node: Mapping[str, Any]) -> bool:
@@ -110,6 +120,8 @@ def _has_our_shards(node: Mapping[str, Any]) -> bool:
 
 def _is_small_label(name: str, node: Mapping[str, Any], labels: set[str]) -> bool:
     """Coordinates that are scalars, text or dates are the only arrays that we leave to xarray."""
+    if node["node_type"] != "array":
+        return False
     is_date = "units" in node["attributes"] and node["data_type"] == "int64"
     small = not node["shape"] or node["data_type"] == "string" or is_date
     return small and (name in labels or node.get("dimension_names") == [name])

@@ -104,7 +104,7 @@ class DataTarget(Target):
 class StoreTarget(DataTarget):
     def __init__(self, save: Save, schedule: Schedule) -> None:
         ZARR.call(lambda: None, options=save.options)
-        self.tree = save.data if isinstance(save.data, xr.DataTree) else _as_tree(save.data)
+        self.tree = save.data.copy() if isinstance(save.data, xr.DataTree) else _as_tree(save.data)
         self.variables = {
             f"{node.path}/{name}".strip("/"): variable
             for node in self.tree.subtree

@@ -107,7 +107,7 @@ def test_on_a_disk_the_repeat_completes_everything_and_the_old_output_is_never_d
             aside = found(f"out/{name}.partial/earlier/{name}")
             header_aside = name == "a.img" and Path("out/a.img.partial/earlier/a.hdr").exists()
             assert found(f"out/{name}") or (kill and (aside == "old" or header_aside)), number
-        if stopper.stopped and (kill or list(Path("out").glob("*.partial*")) or not found(f"out/{data[0]}") == "new"):
+        if stopper.stopped and (kill or list(Path("out").glob("*.partial*")) or found(f"out/{data[0]}") != "new"):
             qwpipe.run(pipeline, overwrite=overwrite, workers=1)
         assert all(found(f"out/{name}") == "new" for name in data), number
         assert "c.html" not in names or Path("out/c.html").read_text().endswith("new")
