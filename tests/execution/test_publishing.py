@@ -119,8 +119,14 @@ def test_on_a_disk_the_repeat_completes_everything_and_the_old_output_is_never_d
 
 
 @pytest.mark.xdist_group("s3")
-@pytest.mark.parametrize(("names", "overwrite"), [("a", False), ("a", True), ("ab", False), ("ab", True)])
-def test_in_an_object_store_the_repeat_completes_everything_and_no_mixture_opens(bucket, monkeypatch, names, overwrite):
+@pytest.mark.parametrize(
+    ("names", "overwrite", "stride"), [("a", False, 3), ("a", True, 1), ("ab", False, 5), ("ab", True, 7)]
+)
+def test_in_an_object_store_the_repeat_completes_everything_and_no_mixture_opens(
+    bucket, monkeypatch, names, overwrite, stride
+):
+    """Requests are slow, so most cases stop at every `stride`th operation only, unless QWPIPE_THOROUGH is set."""
+    stride = 1 if os.environ.get("QWPIPE_THOROUGH") else stride
     from moto.s3.exceptions import AccessForbidden
     from moto.s3.models import S3Backend
 
@@ -137,7 +143,7 @@ def test_in_an_object_store_the_repeat_completes_everything_and_no_mixture_opens
     options, listings = {"storage_options": dict(bucket.options)}, set()
     qwpipe.write(OLD, f"{bucket}/old.zarr", **options)
     old_files = (bucket / "old.zarr").files()
-    for number in itertools.count():
+    for number in itertools.count(0, stride):
         folder = bucket / f"line[{number}]"
         paths = [f"{folder}/{name}*.zarr" for name in names]
         for name in names * overwrite:
@@ -145,13 +151,14 @@ def test_in_an_object_store_the_repeat_completes_everything_and_no_mixture_opens
         pipeline = {"source": "in.npy", "steps": [{"save": {"path": path} | options} for path in paths]}
         with Stopper(number, kill=True) as stopper:
             qwpipe.run(pipeline, overwrite=overwrite, workers=1)
-        if overwrite and not Location.of(paths[0] + ".partial.ready", bucket.options).exists():
+        if overwrite and stopper.stopped and not Location.of(paths[0] + ".partial.ready", bucket.options).exists():
             assert found(paths[0], **options) == "old", number
         assert found(paths[-1], **options) in (None, "old", "new")
         if stopper.stopped:
             qwpipe.run(pipeline, overwrite=overwrite, workers=1)
         assert all(found(path, **options) == "new" for path in paths), number
         listings.add(tuple(sorted(folder.files())))
+        folder.remove()
         if not stopper.stopped:
             break
     (listing,) = listings
