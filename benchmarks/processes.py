@@ -16,7 +16,7 @@ from pathlib import Path
 
 import psutil
 
-from qwpipe.execution.sizes import parse_size
+from qwpipe.engine.sizes import parse_size
 
 COMMAND = str(Path(sys.executable).parent / "qwpipe")
 

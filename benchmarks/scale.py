@@ -13,7 +13,7 @@ import psutil
 import qwpipe
 from benchmarks.common import table
 from benchmarks.processes import COMMAND, Run, pipeline, remove, scratch_folder, watch
-from qwpipe.execution.sizes import parse_size
+from qwpipe.engine.sizes import parse_size
 
 THROUGH = ["forward", {"threshold": {"sigmas": 2}}, "inverse"]
 
@@ -188,8 +188,9 @@ def start_up() -> str:
 # No disk here holds 10 TB, so that one check is switched off.
 _FIRST_TILE = """
 import os, qwpipe
-from qwpipe.execution import job, progress
-job.Job.check_disk = lambda self: None
+from qwpipe.engine import job
+from qwpipe.engine import progress
+job.check_disk = lambda targets: None
 progress.Progress.advance = lambda self: os._exit(0)
 qwpipe.run("p.yaml")
 """

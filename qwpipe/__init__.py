@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING
 
 from qwpipe._version import __version__
 from qwpipe.errors import QwpipeError
+from qwpipe.steps import NAMES as _STEPS
 
 # The command imports what it needs when it needs it, so that `qwpipe --help` does not wait for NumPy.
 if TYPE_CHECKING or os.path.splitext(os.path.basename(sys.argv[0] if sys.argv else ""))[0] != "qwpipe":
@@ -29,19 +30,10 @@ __all__ = [
     "WP",
     "QwpipeError",
     "__version__",
-    "attributes",
-    "band_energy",
-    "best_basis",
-    "deblur",
-    "denoise",
-    "fan_filter",
-    "forward",
-    "inpaint",
-    "inverse",
     "map_tiles",
     "read",
     "run",
-    "threshold",
     "write",
     "write_report",
+    *_STEPS,
 ]

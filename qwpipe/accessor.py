@@ -5,7 +5,7 @@ from typing import Any
 
 import xarray as xr
 
-from qwpipe.api.bands import select_band
+from qwpipe.labelled.bands import select_band
 
 
 @xr.register_datatree_accessor("qwp")

@@ -39,7 +39,7 @@ def check_choice(name: str, value: object, known: Iterable[str]) -> str:
     raise QwpipeError(f"unknown {name} {value!r}; {suggest(value, words)}")
 
 
-def check_integer(name: str, value: Any, low: int, high: float = math.inf) -> int:
+def check_integer(name: str, value: Any, low: float, high: float = math.inf) -> int:
     """Return `value` as an int, if it is a whole number from `low` to `high`."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or not low <= int(value) <= high:
         raise QwpipeError(f"{name} is {value!r}; give a whole number {_span(low, high)}")

@@ -78,3 +78,13 @@ def write_cube(path, values, *, order=None, inline=189, crossline=193, extra=Non
     order = list(np.ndindex(values.shape[:2])) if order is None else order
     headers = [{inline: 10 + 2 * i, crossline: 200 + j} | (extra(i, j) if extra else {}) for i, j in order]
     return write_segy(path, np.array([values[cell] for cell in order]), headers, **options)
+
+
+def install_plugin(monkeypatch, module, code, *entry_points):
+    """Make a package in the working directory that offers steps."""
+    Path(f"{module}.py").write_text(code)
+    Path(f"{module}-1.dist-info").mkdir()
+    Path(f"{module}-1.dist-info/METADATA").write_text(f"Name: {module}\nVersion: 1\n")
+    Path(f"{module}-1.dist-info/entry_points.txt").write_text("\n".join(["[qwpipe.steps]", *entry_points]))
+    monkeypatch.syspath_prepend(Path.cwd())
+    monkeypatch.delitem(sys.modules, module, raising=False)

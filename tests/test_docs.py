@@ -1,9 +1,9 @@
 """The manual's examples run, and its references match the code."""
 
-import inspect
 import re
 import runpy
 import shlex
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -11,13 +11,12 @@ from pathlib import Path
 import matplotlib
 import numpy as np
 import pytest
-import typer
+import scipy.ndimage
 
 import qwpipe
 from qwpipe import QwpipeError
 from qwpipe.cli import app
-from qwpipe.pipeline import steps
-from tests.helpers import ROOT, cli, cube, write_cube
+from tests.helpers import ROOT, cli, cube, install_plugin, write_cube
 
 PAGES = [ROOT / "README.md", ROOT / "datasets/README.md", *sorted((ROOT / "docs").glob("*.md"))]
 matplotlib.use("agg")
@@ -28,7 +27,7 @@ def blocks(name):
 
 
 def command(line):
-    assert typer.main.get_command(app).main(shlex.split(line, comments=True)[1:], standalone_mode=False) is None
+    assert app.main(shlex.split(line, comments=True)[1:], standalone_mode=False) is None
 
 
 @pytest.mark.parametrize(
@@ -63,33 +62,32 @@ def test_the_pipelines_and_the_plugin_of_the_reference(monkeypatch):
     Path("first.yaml").write_text(first)
     Path("second.yaml").write_text(second)
     qwpipe.run("first.yaml")
-    with pytest.raises(QwpipeError, match="no plugin has the name 'os:system'"):
-        qwpipe.run("second.yaml", set=["plugin.use=os:system"])
-    Path("my_steps.py").write_text(code)
-    Path("my_steps-1.dist-info").mkdir()
-    Path("my_steps-1.dist-info/METADATA").write_text("Name: my_steps\nVersion: 1\n")
-    Path("my_steps-1.dist-info/entry_points.txt").write_text(
-        declaration.replace("project.entry-points.", "").replace('"', "")
-    )
-    monkeypatch.syspath_prepend(".")
-    with pytest.raises(QwpipeError, match="do not fit plugin agc"):
-        qwpipe.run("second.yaml", set=["plugin.arguments.lenght=3"])
+    with pytest.raises(QwpipeError, match="unknown step 'agc'"):
+        qwpipe.run("second.yaml")
+    install_plugin(monkeypatch, "my_steps", code, declaration.splitlines()[1].replace('"', ""))
     qwpipe.run("second.yaml")
     assert np.std(qwpipe.read("balanced.sgy").values) == pytest.approx(1, abs=0.05)
+
+
+def test_a_new_step_is_one_module_and_one_line():
+    (_, module), (_, line) = blocks("docs/architecture.md")
+    assert len(module.splitlines()) + len(line.splitlines()) < 30
+    shutil.copytree(ROOT / "qwpipe", "qwpipe")
+    Path("qwpipe/steps/smooth.py").write_text(module)
+    Path("qwpipe/_public.py").write_text((ROOT / "qwpipe/_public.py").read_text() + line)
+    np.save("in.npy", cube(40, 300).values)
+    arguments = ["smooth", "in.npy", "out.zarr", "--width", "2", "--tile", "64", "--removed", "rest.npy"]
+    subprocess.run([sys.executable, "-m", "qwpipe", *arguments], check=True)
+    result = qwpipe.read("out.zarr")
+    assert np.allclose(result, scipy.ndimage.gaussian_filter1d(np.load("in.npy"), 2), atol=1e-6)
+    assert np.allclose(result + np.load("rest.npy"), np.load("in.npy"), atol=1e-6)
+    assert '"step": "smooth", "width": 2.0' in result.attrs["qwpipe_history"]
 
 
 def test_the_reference_is_that_of_the_schema():
     assert runpy.run_path(str(ROOT / "tools/reference.py"))["page"]() == (ROOT / "docs/pipelines.md").read_text(), (
         "run tools/reference.py"
     )
-
-
-@pytest.mark.parametrize("name", [name for name in steps.STEPS if name in qwpipe.__all__])
-def test_a_step_takes_the_arguments_of_its_function(name):
-    arguments = set(list(inspect.signature(getattr(qwpipe, name)).parameters)[1:])
-    keys = set(steps.STEPS[name].model_fields)
-    keys -= set(steps.TransformKeys.model_fields) - {"transform"} if "transform" in keys else set()
-    assert {key.removeprefix("return_") for key in arguments} == keys
 
 
 def test_every_public_name_and_page_is_listed_and_every_link_holds():
@@ -100,7 +98,8 @@ def test_every_public_name_and_page_is_listed_and_every_link_holds():
 
 
 def test_help_has_an_example_for_each_command_and_loads_no_numerical_library():
-    assert all("Example" in item.help for item in typer.main.get_command(app).commands.values())
+    assert all("Example" in app.get_command(None, name).help for name in app.list_commands(None))
     assert cli("--version") == f"qwpipe {qwpipe.__version__}\n"
-    code = "import sys; sys.argv = ['qwpipe']; import qwpipe.cli; assert 'numpy' not in sys.modules"
+    code = "import sys; sys.argv = ['qwpipe']; import qwpipe.cli; "
+    code += "qwpipe.cli.app.main(['--help'], standalone_mode=False); assert 'numpy' not in sys.modules"
     subprocess.run([sys.executable, "-c", code], check=True)

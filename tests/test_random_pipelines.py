@@ -18,7 +18,7 @@ from hypothesis import strategies as st
 
 import qwpipe
 from qwpipe import QwpipeError
-from tests.execution import jobs
+from tests.engine import jobs
 from tests.helpers import cube
 
 EXAMPLES = int(os.environ.get("QWPIPE_EXAMPLES", 0))

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import pytest
 
-from tests.execution import jobs
+from tests.engine import jobs
 from tests.helpers import ROOT, cli
 
 pytestmark = pytest.mark.slurm

@@ -1,6 +1,6 @@
 """surface.txt holds what releases have offered. Lines may be added to it, and never changed or removed."""
 
-from typer.testing import CliRunner
+from click.testing import CliRunner
 
 from qwpipe.cli import app
 from tests import surface

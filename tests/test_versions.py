@@ -2,18 +2,16 @@
 
 import numpy as np
 import pytest
-import typer
 
 import qwpipe
 from qwpipe.cli import app
-from tests.execution import jobs
+from tests.engine import jobs
 from tests.helpers import cli, cube, noise, section, snr, write_cube
 
 
 def test_each_command_prints_its_help(capsys):
-    command = typer.main.get_command(app)
-    for name in command.commands:
-        command.main([name, "--help"], standalone_mode=False)
+    for name in app.list_commands(None):
+        app.main([name, "--help"], standalone_mode=False)
         assert "Example" in capsys.readouterr().out
     assert "denoise" in cli("--help")
     assert "Missing argument" in cli("denoise", ok=False)

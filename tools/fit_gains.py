@@ -1,4 +1,4 @@
-"""Fits the margin of `qwpipe.restoration.gains.contextual`, and rewrites qwpipe/restoration/gains.json.
+"""Fits the margin of `qwpipe.noise.gains.contextual`, and rewrites qwpipe/restoration/gains.json.
 
     python tools/fit_gains.py [NDIM...]        (a few minutes)
 
@@ -15,7 +15,7 @@ import numpy as np
 import scipy.ndimage
 
 from qwpipe import QWP
-from qwpipe.restoration import energy, gains
+from qwpipe.noise import energy, gains
 
 OUTPUT = Path(gains.__file__).with_suffix(".json")
 # By dimension: the block's shape, the levels, the number of blocks, and the number of steps.

@@ -3,8 +3,8 @@
 from pathlib import Path
 
 import qwpipe
-from qwpipe.api.scoring import snr
 from qwpipe.io.synthetic import Seismic
+from qwpipe.labelled.scoring import snr
 from qwpipe.report import figures
 
 recipe = Seismic(shape=(96, 256, 200), noise=1.0)

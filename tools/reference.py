@@ -2,41 +2,38 @@
 
 from pathlib import Path
 
-from qwpipe.pipeline import schema, steps
+from qwpipe import steps
+from qwpipe.pipeline import keys, schema
+from qwpipe.pipeline.steps import OWN, TilingKeys, group_of, model_of
 
 PAGE = Path(__file__).parent.parent / "docs/pipelines.md"
 MARK = "<!-- What follows is written by tools/reference.py. -->\n"
-SHARED = {"tiling": steps.Tiling, "transform": steps.TransformKeys}
+BLOCKS = {
+    "source": schema.SourceKeys,
+    "synthetic": schema.Synthetic,
+    "execution": schema.Execution,
+    "tiling": TilingKeys,
+    "transform": keys.TransformKeys,
+}
 
 
 def section(title, model):
-    inherited = {name: group for name, group in SHARED.items() if issubclass(model, group) and model is not group}
+    groups = {key: None if title in BLOCKS else group_of(title, key) for key in model.model_fields}
     lines = [f"### `{title}`", "", model.__doc__, ""]
-    if inherited:
-        lines += [f"Also takes the keys of {' and '.join(f'[`{name}`](#{name})' for name in inherited)}.", ""]
-    rows = []
-    for key, field in model.model_fields.items():
-        if not any(key in group.model_fields for group in inherited.values()):
-            default = (
-                "" if field.default is None or field.is_required() else f" Default: `{str(field.default).lower()}`."
-            )
-            choices = ", ".join(f"`{choice}`" for choice in _choices(field.annotation))
-            rows.append(f"| `{key}` | {'Required. ' * field.is_required()}{field.description}{default} | {choices} |")
+    if shared := sorted(set(groups.values()) - {None}):
+        lines += [f"Also takes the keys of {' and '.join(f'[`{name}`](#{name})' for name in shared)}.", ""]
+    rows = [row(key, field) for key, field in model.model_fields.items() if not groups[key]]
     return lines + (["| Key | Meaning | Choices |", "|---|---|---|", *rows, ""] if rows else [])
 
 
-def _choices(annotation):
-    return (
-        [annotation]
-        if isinstance(annotation, str)
-        else [c for part in getattr(annotation, "__args__", ()) for c in _choices(part)]
-    )
+def row(key, field):
+    meaning = keys.meaning_of(field).replace("``", "`").replace("|", "\\|")
+    return f"| `{key}` | {meaning} | {', '.join(f'`{choice}`' for choice in keys.choices_of(field.annotation))} |"
 
 
 def page():
-    blocks = {"source": schema.Source, "synthetic": schema.Synthetic, "execution": schema.Execution} | SHARED
-    lines = ["## Keys", "", *(line for item in blocks.items() for line in section(*item))]
-    lines += ["## Steps", "", *(line for item in steps.STEPS.items() for line in section(*item))]
+    lines = ["## Keys", "", *(line for item in BLOCKS.items() for line in section(*item))]
+    lines += ["## Steps", "", *(line for name in [*steps.NAMES, *OWN] for line in section(name, model_of(name)))]
     return PAGE.read_text(encoding="utf-8").partition(MARK)[0] + MARK + "\n" + "\n".join(lines)
 
 

@@ -1,1 +1,1 @@
-"""Tiles, halos, and lazy maps and reductions over them. Knows nothing of wavelets."""
+"""Tiles, lazy stages, and the jobs that run them and publish their outputs. Knows nothing of wavelets or formats."""

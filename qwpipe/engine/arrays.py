@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from qwpipe import _buffers
-from qwpipe.tiling.identity import Node
+from qwpipe.engine.identity import Node
 
 Index = tuple[int, ...]
 Region = tuple[slice, ...]
@@ -50,6 +50,16 @@ class Source(Lazy):
     def overhead(self, shape: Sequence[int]) -> int:
         """Bytes that reading a region of `shape` needs beside its result."""
         return 0
+
+
+class Sink(Source):
+    """An array in storage at `at`, which is written block by block and can then be read."""
+
+    at: Any
+
+    @abstractmethod
+    def write(self, index: Index, values: np.ndarray) -> Any:
+        """Write one whole block, and return the location of its file."""
 
 
 class ArraySource(Source):

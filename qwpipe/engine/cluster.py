@@ -18,11 +18,11 @@ from dask.system import CPU_COUNT
 from dask.utils import parse_timedelta
 
 from qwpipe._version import __version__
+from qwpipe.engine.arrays import Index
+from qwpipe.engine.executors import PROCESS_BYTES, Executor, Work, machine_memory, run_work
+from qwpipe.engine.locations import Location, redact
+from qwpipe.engine.passes import Outcome, Pass
 from qwpipe.errors import QwpipeError
-from qwpipe.execution.executors import PROCESS_BYTES, Executor, Work, machine_memory
-from qwpipe.execution.passes import Outcome, Pass
-from qwpipe.io.locations import Location, redact
-from qwpipe.tiling.arrays import Index
 
 _CONNECT_SECONDS, _WORKER_SECONDS, _POLL_SECONDS = 10, 60, 1.0
 _WAIT_KEY = "qwpipe.worker-wait"
@@ -150,8 +150,8 @@ class _WorkerWork(Work):
     owner: str
     slots: int
 
-    def __call__(self, index: Index, keys: tuple[Any, ...] = (), chunks: Any = ()) -> Outcome:
-        return _Slots.run(self.owner, self.slots, lambda: Work.__call__(self, index, keys, chunks))
+    def __call__(self, index: Index, blocks: Mapping[Any, Any]) -> Outcome:
+        return _Slots.run(self.owner, self.slots, lambda: Work.__call__(self, index, blocks))
 
 
 class _Cluster(Executor):
@@ -190,7 +190,7 @@ class _Cluster(Executor):
     def _submitter(self, work: Work, concurrency: int) -> Iterator[Callable[[Index], Any]]:
         # A task rather than scattered data, so that the scheduler can remake it if its worker is lost.
         held = self.client.submit(_same, work, pure=False)
-        yield lambda index: _Tile(self.client.submit(_call, held, index, pure=False))
+        yield lambda index: _Tile(self.client.submit(run_work, held, index, {}, pure=False))
 
     def _get(self, graph: dict[Any, Any], keys: list[Any], concurrency: int) -> list[Outcome]:
         return list(_gather(self.client, self.client.get(graph, keys, sync=False)))
@@ -296,10 +296,6 @@ class Joined(_Cluster):
 
 def _same(work: Work) -> Work:
     return work
-
-
-def _call(work: Work, index: Index) -> Outcome:
-    return work(index)
 
 
 def _unseen(places: list[Location]) -> list[str]:

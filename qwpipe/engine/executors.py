@@ -4,7 +4,6 @@ import collections
 import contextlib
 import functools
 import os
-import sys
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Generator, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
@@ -14,14 +13,12 @@ from typing import Any
 import dask.threaded
 import psutil
 from dask.system import CPU_COUNT
-from dask.task_spec import List, Task, TaskRef
 
-from qwpipe.errors import QwpipeError, check_integer
-from qwpipe.execution.passes import Outcome, Pass
-from qwpipe.execution.sizes import parse_size
-from qwpipe.execution.user_graphs import UserGraph
-from qwpipe.io.locations import Location, redact
-from qwpipe.tiling.arrays import Index
+from qwpipe.engine.arrays import Index
+from qwpipe.engine.locations import Location
+from qwpipe.engine.passes import Outcome, Pass
+from qwpipe.engine.running import tile_task
+from qwpipe.engine.user_graphs import UserGraph
 
 PROCESS_BYTES = 300 * 10**6
 """What a process holds before its first tile: Python, the libraries, and compiled kernels."""
@@ -36,8 +33,12 @@ class Work:
     step: Pass
     known: Mapping[str, Any]
 
-    def __call__(self, index: Index, keys: tuple[Any, ...] = (), chunks: Any = ()) -> Outcome:
-        return self.step.run(index, self.known, dict(zip(keys, chunks, strict=True)))
+    def __call__(self, index: Index, blocks: Mapping[Any, Any]) -> Outcome:
+        return self.step.run(index, self.known, blocks)
+
+
+def run_work(work: Work, index: Index, blocks: Mapping[Any, Any]) -> Outcome:
+    return work(index, blocks)
 
 
 class Executor(ABC):
@@ -100,8 +101,7 @@ class Executor(ABC):
             tasks = {}
             for number in range(start, min(start + size, total)):
                 index, key = step.tiles[number], (f"qwpipe-{step.name}", number)
-                needs = step.keys(index)
-                tasks[key] = Task(key, work, index, tuple(needs), List(*map(TaskRef, needs)))
+                tasks[key] = tile_task(key, run_work, work, index, step.keys(index))
             needed = graph.needed_by({key for task in tasks.values() for key in task.dependencies})
             if start + size < total and graph.share(needed) > _MOST_REREADS * size / total:
                 size *= 2
@@ -123,7 +123,7 @@ class Threads(Executor):
     def _submitter(self, work: Work, concurrency: int) -> Iterator[Callable[[Index], Any]]:
         # New threads for each pass: their buffers end with them.
         with ThreadPoolExecutor(concurrency, "qwpipe") as pool:
-            yield lambda index: pool.submit(work, index)
+            yield lambda index: pool.submit(work, index, {})
 
     def _get(self, graph: dict[Any, Any], keys: list[Any], concurrency: int) -> list[Any]:
         with ThreadPoolExecutor(concurrency, "qwpipe") as pool:
@@ -148,24 +148,3 @@ def machine_memory() -> int:
             except (OSError, ValueError):
                 continue
     return min(limits) * 4 // 5
-
-
-def choose_executor(workers: int | None, memory: str | float | None, scheduler: str | None) -> Executor:
-    """The executor asked for; by default the user's own dask Client if there is one, or else threads."""
-    count = None if workers is None else check_integer("workers", workers, 1, 10**5)
-    limit = None if memory is None else parse_size(memory)
-    name = scheduler.lower() if isinstance(scheduler, str) else scheduler
-    if name == "threads" or (name is None and "distributed" not in sys.modules):
-        return Threads(count, limit)
-    from qwpipe.execution import cluster  # importing distributed takes a while
-
-    if name is None:
-        client = cluster.current_client()
-        return cluster.Joined(client, count, limit) if client else Threads(count, limit)
-    if name == "processes":
-        return cluster.Processes(count, limit)
-    if isinstance(scheduler, str) and name.startswith(("tcp://", "tls://")):
-        return cluster.Joined(scheduler, count, limit)
-    raise QwpipeError(
-        f"scheduler is {redact(repr(scheduler))}; use threads, processes, or an address like tcp://host:8786"
-    )

@@ -13,12 +13,14 @@ from typing import Any
 import dask.array as da
 import numpy as np
 from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
-from dask.task_spec import DataNode, List, Task, TaskRef
+from dask.task_spec import DataNode, Task, TaskRef
 
+from qwpipe.engine.arrays import Index, Lazy, Source, block_counts, block_region
+from qwpipe.engine.identity import Node
+from qwpipe.engine.running import Context, chunk_keys, run_tile, tile_task
+from qwpipe.engine.stages import Arrays, Output, Reduction, Stage
+from qwpipe.engine.windows import Input
 from qwpipe.errors import QwpipeError
-from qwpipe.tiling.arrays import Index, Lazy, Source, block_counts, block_region, overlaps, runs
-from qwpipe.tiling.identity import Node
-from qwpipe.tiling.stages import Arrays, Context, Input, Output, Reduction, Stage, run_tile
 
 _FAN_IN = 16
 
@@ -82,21 +84,6 @@ def to_dask(array: Lazy) -> da.Array:
     chunks = tuple(tuple(np.diff(edges).tolist()) for edges in array.edges())
     meta = np.empty((0,) * len(array.shape), array.dtype)
     return da.Array(HighLevelGraph(graph.layers, graph.needs), array.token, chunks, meta=meta)
-
-
-def chunk_keys(stage: Stage, index: Index, stored: Mapping[str, Source]) -> list[Any]:
-    """The dask chunks that a tile depends on."""
-    keys: dict[Any, None] = {}
-    for item in stage.inputs.values():
-        if isinstance(item, Reduction) or isinstance(stored.get(item.array.token, item.array), Source):
-            continue
-        array, picks = item.array, item.picks(index)
-        if isinstance(array, Output) and stage.fuses(item):
-            keys.update(dict.fromkeys(chunk_keys(array.stage, array.locate(picks)[0], stored)))
-            continue
-        for region in itertools.product(*map(runs, picks)):
-            keys.update({(array.token, *block): None for block, _, _ in overlaps(array.edges(), region)})
-    return list(keys)
 
 
 class _Rule(Mapping[Any, Any]):
@@ -188,12 +175,12 @@ def _output_task(output: Output, key: Any) -> Task:
 
 def _tile_task(stage: Stage, reductions: list[str], key: Any) -> Task:
     needs = [*((name,) for name in reductions), *chunk_keys(stage, key[1:], {})]
-    return Task(key, _tile, TaskRef(_held(stage)), key[1:], tuple(needs), List(*map(TaskRef, needs)))
+    return tile_task(key, _tile, TaskRef(_held(stage)), key[1:], needs)
 
 
-def _tile(stage: Stage, index: Index, keys: tuple[Any, ...], values: list[Any]) -> Arrays:
-    given = dict(zip(keys, values, strict=True))
-    return run_tile(stage, index, Context({key[0]: value for key, value in given.items()}, {}), given)
+def _tile(stage: Stage, index: Index, blocks: Mapping[Any, Any]) -> Arrays:
+    known = {key[0]: value for key, value in blocks.items()}
+    return run_tile(stage, index, Context(known, {}), blocks)
 
 
 def _merge_task(reduction: Reduction, key: Any) -> Task:

@@ -8,10 +8,8 @@ import numpy as np
 import scipy.fft
 from numpy.typing import DTypeLike
 
-from qwpipe.tiling.arrays import Index, Lazy, Region, block_counts, block_region, extent, whole
-from qwpipe.tiling.stages import Input, Layout, Span
-
-BOUNDARIES = ("symmetric", "periodic")
+from qwpipe.engine.arrays import Index, Lazy, Region, block_counts, block_region, extent, whole
+from qwpipe.engine.windows import Input, Layout, Span
 
 # By the number of axes tiled: the longest default core, and the shortest default halo.
 _CORE = {1: 2**15, 2: 512, 3: 128}
@@ -60,13 +58,16 @@ class Tiling:
 
     def haloed(self, array: Lazy) -> Input:
         """Each tile of `array` with its halo. Axes on which `array` has length 1 are left to broadcast."""
-        spans = tuple(
-            Span(1)
-            if array.shape[axis] < self.shape[axis]
-            else Span(core + 2 * halo, axis, core, -halo, self.boundary if axis in self.axes else None)
-            for axis, (core, halo) in enumerate(zip(self.core, self.halo, strict=True))
-        )
-        return Input(array, spans)
+        spans = (self._span(axis) if n >= self.shape[axis] else Span(1) for axis, n in enumerate(array.shape))
+        return Input(array, tuple(spans))
+
+    def picks(self, index: Index) -> list[slice | np.ndarray]:
+        """The samples along each axis that a tile holds, with its halo."""
+        return [self._span(axis).pick(index, length) for axis, length in enumerate(self.shape)]
+
+    def _span(self, axis: int) -> Span:
+        core, halo = self.core[axis], self.halo[axis]
+        return Span(core + 2 * halo, axis, core, -halo, self.boundary if axis in self.axes else None)
 
     def cores(self, dtype: DTypeLike) -> Layout:
         """An array of the source's shape, made of the tiles' cores."""
@@ -165,3 +166,20 @@ def spread(total: int, count: int) -> tuple[int, ...]:
 
 def _round_up(length: int, multiple: int) -> int:
     return -(-length // multiple) * multiple
+
+
+class Tiles:
+    """The product of some indices on each axis, in C order, without the memory of a list."""
+
+    def __init__(self, axes: Sequence[Sequence[int]]) -> None:
+        self.axes = axes
+
+    def __len__(self) -> int:
+        return math.prod(map(len, self.axes))
+
+    def __getitem__(self, number: int) -> Index:
+        index = []
+        for axis in reversed(self.axes):
+            number, at = divmod(number, len(axis))
+            index.append(axis[at])
+        return tuple(reversed(index))

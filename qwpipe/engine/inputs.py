@@ -2,10 +2,10 @@
 
 from collections.abc import Sequence
 
+from qwpipe.engine.arrays import Lazy
+from qwpipe.engine.identity import Node
+from qwpipe.engine.locations import Location
 from qwpipe.errors import QwpipeError
-from qwpipe.io.locations import Location
-from qwpipe.tiling.arrays import Lazy
-from qwpipe.tiling.identity import Node
 
 
 class Inputs:

@@ -3,47 +3,33 @@
 import contextlib
 import logging
 import os
-import shutil
 import time
 import warnings
 from collections.abc import Callable, Mapping
 from typing import Any
 
-import xarray as xr
-
+from qwpipe.engine.executors import Executor
+from qwpipe.engine.limits import check_disk, memory_refusal, nearest_folder
+from qwpipe.engine.locations import Location, flush, storage_errors
+from qwpipe.engine.passes import Pass, ReducePass
+from qwpipe.engine.progress import Progress
+from qwpipe.engine.publishing import Publication, State
+from qwpipe.engine.schedule import Schedule
+from qwpipe.engine.targets import Target
+from qwpipe.engine.workspace import Workspace
 from qwpipe.errors import QwpipeError
-from qwpipe.execution.executors import Executor
-from qwpipe.execution.passes import Pass, ReducePass, WritePass
-from qwpipe.execution.progress import Progress
-from qwpipe.execution.publishing import Publication, State
-from qwpipe.execution.schedule import Schedule
-from qwpipe.execution.sizes import format_size
-from qwpipe.execution.targets import DataTarget, Save, Target, plan_target
-from qwpipe.execution.workspace import Workspace
-from qwpipe.io.locations import Location, flush, storage_errors
-from qwpipe.io.sources import lazy_of
-from qwpipe.tiling.graph import to_dask
-from qwpipe.tiling.grid import choose_tiling
 
 log = logging.getLogger("qwpipe")
 _CHECKPOINT_SECONDS = 1.0
-_SPARSEST = 100  # how many times smaller thresholded coefficients may be on disk
 
 
 class Job:
     def __init__(self, executor: Executor, *, overwrite: bool = False) -> None:
         self.executor, self.overwrite = executor, overwrite
         self.targets: list[Target] = []
-        self._schedule = Schedule()
+        self.schedule = Schedule()
 
-    def add(self, save: Save) -> DataTarget:
-        """Plan one more output, which may reuse what the earlier ones store. Nothing is written."""
-        with _storage_errors([save.at]):
-            target = plan_target(save, self._schedule)
-        self.add_target(target)
-        return target
-
-    def add_target(self, target: Target) -> None:
+    def add(self, target: Target) -> None:
         self.targets.append(target)
         with _storage_errors([target.at]):
             self._check_paths(target)
@@ -59,7 +45,7 @@ class Job:
         for count in range(1 if step.in_order else min(executor.workers, len(step.tiles)), 0, -1):
             if executor.peak(step.memory, count) <= executor.memory:
                 return count
-        raise QwpipeError(self._refusal(step))
+        raise QwpipeError(memory_refusal(executor, step))
 
     def peak(self) -> int:
         """The memory that the job is projected to need."""
@@ -68,29 +54,6 @@ class Job:
     @property
     def passes(self) -> list[Pass]:
         return [step for target in self.targets for step in target.passes]
-
-    def check_disk(self) -> None:
-        """Refuse what might not fit. Sizes are taken before compression, which cannot be foreseen."""
-        local = [target for target in self.targets if target.at.is_local]
-        disks = {os.stat(folder).st_dev: folder for folder in (_nearest_folder(target.at) for target in local)}
-        for disk, folder in disks.items():
-            most = least = 0
-            for target in (target for target in local if os.stat(_nearest_folder(target.at)).st_dev == disk):
-                left = max(0, target.nbytes + scratch_bytes(target) - _used(target.workspace.folder))
-                most, least = most + left, least + (left // _SPARSEST if target.sparse else left)
-            free = shutil.disk_usage(folder).free
-            facts = f"the outputs need up to {format_size(most)}, but the disk of {folder} has {format_size(free)} free"
-            if least > free:
-                raise QwpipeError(f"{facts}; make room, write to another disk, or process a part with select")
-            if most > free:
-                warnings.warn(f"{facts}; they fit only if the threshold leaves few coefficients", stacklevel=2)
-
-    def stored(self, target: DataTarget, known: Mapping[str, Any]) -> xr.DataArray:
-        """A finished array as it lies in the workspace, which lasts until the job publishes."""
-        data = target.save.data
-        assert isinstance(data, xr.DataArray)
-        source = self._schedule.stored.get(lazy_of(data.variable).token)
-        return (data if source is None else data.copy(data=to_dask(source))).assign_attrs(target.attributes(known))
 
     def run(self, progress: Progress, inspect: Callable[[Mapping[str, Any]], None] | None = None) -> None:
         """`inspect` gets the values of the reductions once all outputs are whole, and before they are published."""
@@ -101,7 +64,7 @@ class Job:
         with _storage_errors([target.at for target in self.targets]):
             self._warn_of_unseen()
             if publication.state() is State.BUILDING:
-                self.check_disk()
+                check_disk(self.targets)
             publication.run(lambda: self._build(progress, inspect))
 
     def _build(self, progress: Progress, inspect: Callable[[Mapping[str, Any]], None] | None) -> None:
@@ -178,51 +141,9 @@ class Job:
             if any(at.overlaps(other) for other in places[:n]):
                 raise QwpipeError(f"{target.at} would be written twice; give each output its own name")
         if target.at.is_local:
-            folder = _nearest_folder(target.at)
+            folder = nearest_folder(target.at)
             if not os.path.isdir(folder) or not os.access(folder, os.W_OK | os.X_OK):
                 raise QwpipeError(f"cannot write {target.at}: {folder} is not a writable folder; name another output")
-
-    def _refusal(self, step: Pass) -> str:
-        executor = self.executor
-        needed = executor.peak(step.memory, 1)
-        message = (
-            f"'{step.title}' needs {format_size(needed)} of memory even with one tile at a time, "
-            f"but the limit is {format_size(executor.memory)}; raise memory"
-        )
-        for source in step.sources():
-            if source.stored_chunk and source.overhead(source.block) > step.memory / 3 > 10**7:
-                return (
-                    f"{message}, or store the input in smaller chunks: each of {source.stored_chunk} is decoded whole"
-                )
-        if tiling := step.tiling:
-            halo = [tiling.halo[axis] for axis in tiling.axes]
-            tile = [tiling.core[axis] for axis in tiling.axes]
-            while room := [n for n, size in enumerate(tile) if size >= 2 * tiling.period[n]]:
-                n = max(room, key=tile.__getitem__)
-                tile[n] = min(tile[n] - tiling.period[n], -(-tile[n] * 3 // (4 * tiling.period[n])) * tiling.period[n])
-                smaller = choose_tiling(tiling.shape, tiling.axes, tiling.period, tile=tile, halo=halo)
-                # Buffers for reading and writing do not shrink with the tile.
-                task = step.memory * smaller.samples // tiling.samples + 2 * 10**7
-                if executor.peak(task, 1) <= executor.memory:
-                    return f"{message}, or use smaller tiles: tile: {tile} would fit"
-        return f"{message}: no tile is small enough"
-
-
-def scratch_bytes(target: Target) -> int:
-    """The size of the intermediate arrays that are kept beside an output until the run ends."""
-    sinks = (sink for step in target.passes if isinstance(step, WritePass) for _, sink in step.sinks)
-    return sum(sink.nbytes for sink in sinks if sink.at.parent == target.workspace.scratch)
-
-
-def _nearest_folder(at: Location) -> str:
-    folder = at.followed().parent
-    while not folder.exists():
-        folder = folder.parent
-    return folder.url
-
-
-def _used(at: Location) -> int:
-    return sum(at.files().values())
 
 
 def _storage_errors(places: list[Location]) -> contextlib.AbstractContextManager[None]:

@@ -12,8 +12,8 @@ from collections.abc import Iterator
 
 import psutil
 
+from qwpipe.engine.locations import Location
 from qwpipe.errors import QwpipeError
-from qwpipe.io.locations import Location
 
 NAME = re.compile(r"lock\.(\d+)")
 _BEAT_SECONDS = 10.0

@@ -11,9 +11,9 @@ from typing import Any
 
 import numpy as np
 
-from qwpipe.io.locations import Location
-from qwpipe.io.zarr_store import VERSION_KEY
-from qwpipe.tiling.arrays import block_counts
+from qwpipe._attributes import VERSION_KEY
+from qwpipe.engine.arrays import block_counts
+from qwpipe.engine.locations import Location
 
 LIST = ".qwpipe-files"
 METADATA = "zarr.json"

@@ -1,7 +1,6 @@
 """A pass goes once over some tiles: to write them, to reduce them, or to export them to a file."""
 
 import math
-import os
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -9,14 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from qwpipe.io.exports import Export
-from qwpipe.io.locations import Location
-from qwpipe.io.zarr_store import Sink
-from qwpipe.tiling.arrays import Index, Source
-from qwpipe.tiling.graph import Foreign, chunk_keys
-from qwpipe.tiling.grid import Tiling
-from qwpipe.tiling.identity import digest, lineage
-from qwpipe.tiling.stages import Arrays, Context, Input, Reduction, Stage, Tiles, run_tile
+from qwpipe.engine.arrays import Index, Sink, Source
+from qwpipe.engine.graph import Foreign
+from qwpipe.engine.grid import Tiles, Tiling
+from qwpipe.engine.identity import digest, lineage
+from qwpipe.engine.locations import Location
+from qwpipe.engine.running import Context, chunk_keys, run_tile
+from qwpipe.engine.stages import Arrays, Reduction, Stage
+from qwpipe.engine.windows import Input
 
 Blocks = Mapping[Any, np.ndarray]
 
@@ -117,25 +116,6 @@ class WritePass(_StagePass):
             file = sink.write(self.stage.outputs[name].block_index(index), results[name])
             unflushed += local_chain(file, sink.at.parent.parent)
         return Outcome(unflushed=tuple(unflushed))
-
-
-class ExportPass(Pass):
-    in_order = True
-
-    def __init__(self, export: Export, folder: Location, sources: list[Source], target: str) -> None:
-        self.export, self.folder, self._sources = export, folder, sources
-        self.title, self.name = f"export > {target}", "export"
-        self.tiles, self.nbytes = Tiles([range(export.count)]), export.nbytes
-        self.memory = export.memory + max((source.overhead(source.block) for source in sources), default=0)
-
-    def sources(self) -> list[Source]:
-        return self._sources
-
-    def run(self, index: Index, known: Mapping[str, Any], blocks: Blocks) -> Outcome:
-        os.makedirs(self.folder.url, exist_ok=True)
-        self.export.write(self.folder.url, index[0])
-        files = (self.folder / name for name in self.folder.children())
-        return Outcome(unflushed=(*(file.url for file in files), self.folder.url))
 
 
 def local_chain(file: Location, top: Location) -> list[str]:

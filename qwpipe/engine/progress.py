@@ -4,7 +4,7 @@ import logging
 import time
 from typing import Any
 
-from qwpipe.execution.sizes import format_duration, format_size
+from qwpipe.engine.sizes import format_duration, format_size
 
 log = logging.getLogger("qwpipe")
 _LOG_SECONDS = 10.0

@@ -23,11 +23,11 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NoReturn, Protocol
 
+from qwpipe.engine import ownership
+from qwpipe.engine.identity import digest
+from qwpipe.engine.locations import Location, flush
+from qwpipe.engine.workspace import Workspace
 from qwpipe.errors import QwpipeError
-from qwpipe.execution import ownership
-from qwpipe.execution.workspace import Workspace
-from qwpipe.io.locations import Location, flush
-from qwpipe.tiling.identity import digest
 
 log = logging.getLogger("qwpipe")
 _RECORD_START = b'{"qwpipe": "ready"'

@@ -3,13 +3,12 @@
 import math
 from collections.abc import Callable, Iterable, Mapping
 
-from qwpipe.execution.passes import Pass, ReducePass, WritePass
-from qwpipe.io.locations import Location
-from qwpipe.io.zarr_store import Sink, new_array
-from qwpipe.tiling.arrays import BLOCK_BYTES, Lazy, Source, fit_block
-from qwpipe.tiling.graph import Foreign
-from qwpipe.tiling.identity import digest
-from qwpipe.tiling.stages import Input, Output, Reduction, Stage, copy_stage
+from qwpipe.engine.arrays import BLOCK_BYTES, Lazy, Sink, Source, fit_block
+from qwpipe.engine.graph import Foreign
+from qwpipe.engine.identity import digest
+from qwpipe.engine.passes import Pass, ReducePass, WritePass
+from qwpipe.engine.stages import Output, Reduction, Stage, copy_stage
+from qwpipe.engine.windows import Input
 
 Place = Callable[[str, Lazy, tuple[int, ...]], Sink]
 """Given an array's name, the array and the blocks that it comes in, says where to store it."""
@@ -25,7 +24,7 @@ class Schedule:
         self.stored: dict[str, Source] = {}
         self._reduced: set[str] = set()
 
-    def store(self, arrays: Mapping[str, Lazy], place: Place, target: str, scratch: Location) -> list[Pass]:
+    def store(self, arrays: Mapping[str, Lazy], place: Place, target: str, scratch: Place) -> list[Pass]:
         """Passes that write `arrays`, after the reductions and the intermediate copies that they need."""
         passes: list[Pass] = []
         for stage, names in self._stages(arrays):
@@ -35,15 +34,10 @@ class Schedule:
             self.stored |= {arrays[name].token: sink for name, (_, sink) in sinks.items()}
         return passes
 
-    def spill(self, arrays: Iterable[Lazy], scratch: Location) -> list[Pass]:
+    def spill(self, arrays: Iterable[Lazy], scratch: Place) -> list[Pass]:
         """Passes that keep `arrays` in the scratch folder until the run ends."""
         named = {digest(array): array for array in arrays if array.token not in self.stored}
-        return self.store(
-            named,
-            lambda name, a, block: new_array(scratch / name, a.shape, a.dtype, block),
-            "scratch",
-            scratch,
-        )
+        return self.store(named, scratch, "scratch", scratch)
 
     def _stages(self, arrays: Mapping[str, Lazy]) -> list[tuple[Stage, dict[str, str]]]:
         """One stage for the outputs of each computation, and one for the copies of each shape."""
@@ -61,7 +55,7 @@ class Schedule:
             stages[stage.token] = (stage, {name: name for name in group})
         return list(stages.values())
 
-    def _prepare(self, stage: Stage, scratch: Location) -> list[Pass]:
+    def _prepare(self, stage: Stage, scratch: Place) -> list[Pass]:
         passes: list[Pass] = []
         for owner, item in list(stage.upstream(self.stored)):
             if isinstance(item, Reduction):
@@ -82,7 +76,7 @@ class Schedule:
                 )
         return passes
 
-    def _reduce(self, reduction: Reduction, scratch: Location) -> list[Pass]:
+    def _reduce(self, reduction: Reduction, scratch: Place) -> list[Pass]:
         if reduction.token in self._reduced:
             return []
         self._reduced.add(reduction.token)

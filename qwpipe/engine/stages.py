@@ -8,89 +8,23 @@ import functools
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
-from qwpipe import _buffers
-from qwpipe.tiling.arrays import (
+from qwpipe.engine.arrays import (
     Index,
     Lazy,
-    Region,
     Source,
     block_counts,
-    block_region,
-    extent,
-    overlaps,
-    take,
 )
-from qwpipe.tiling.identity import Node
-
-if TYPE_CHECKING:
-    from qwpipe.tiling.grid import Tiling
+from qwpipe.engine.grid import Tiles, Tiling
+from qwpipe.engine.identity import Node
+from qwpipe.engine.windows import Input, Layout, Span
 
 Arrays = dict[str, np.ndarray]
 Kernel = Callable[[Index, dict[str, Any]], Arrays]
 """Takes a tile's index and its inputs, whose blocks it may change. A module-level function, or a partial of one."""
-
-
-@dataclass(frozen=True)
-class Span:
-    """Along one axis, tile i covers `size` samples from ``start + i * step``, where i is its index on `axis`.
-
-    Past the array's ends it is extended by `boundary`, or cut short if there is none.
-    """
-
-    size: int
-    axis: int | None = None
-    step: int = 0
-    start: int = 0
-    boundary: str | None = None
-
-    def pick(self, index: Index, length: int) -> slice | np.ndarray:
-        first = self.start + (0 if self.axis is None else index[self.axis] * self.step)
-        if self.boundary is None or 0 <= first <= length - self.size:
-            return slice(first, min(first + self.size, length))
-        at = np.arange(first, first + self.size)
-        if self.boundary == "periodic":
-            return at % length
-        at %= 2 * length
-        return np.minimum(at, 2 * length - 1 - at)
-
-
-@dataclass(frozen=True)
-class Input:
-    """The window of an array that each tile reads."""
-
-    array: Lazy
-    spans: tuple[Span, ...]
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return tuple(span.size for span in self.spans)
-
-    def picks(self, index: Index) -> list[slice | np.ndarray]:
-        return [span.pick(index, length) for span, length in zip(self.spans, self.array.shape, strict=True)]
-
-
-@dataclass(frozen=True)
-class Layout:
-    """An array cut into one block per tile. Its axis n follows axis ``axes[n]`` of the grid, or is whole."""
-
-    shape: tuple[int, ...]
-    dtype: np.dtype
-    block: tuple[int, ...]
-    axes: tuple[int | None, ...]
-
-    def region(self, index: Index) -> Region:
-        return block_region(self.block_index(index), self.shape, self.block)
-
-    def block_index(self, index: Index) -> Index:
-        return tuple(0 if axis is None else index[axis] for axis in self.axes)
-
-    def of(self, array: Lazy) -> Input:
-        """Each tile's own block of `array`."""
-        return Input(array, tuple(Span(size, axis, size) for size, axis in zip(self.block, self.axes, strict=True)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,7 +37,7 @@ class Stage(Node):
     inputs: Mapping[str, "Input | Reduction"]
     outputs: Mapping[str, Layout] = field(default_factory=dict)
     work: int = 0
-    tiling: "Tiling | None" = None
+    tiling: Tiling | None = None
     """The tiles that the user chose or could choose, for plans and for advice."""
     unseen: str | None = None
 
@@ -119,12 +53,14 @@ class Stage(Node):
     def fuses(self, window: Input) -> bool:
         """Whether each tile's window lies in one tile of the stage before, which no other tile needs."""
         array = window.array
-        return isinstance(array, Output) and all(
-            span.axis is None or self.grid[span.axis] == 1
-            if block >= length
-            else span.step == block and span.start >= 0 and span.start + span.size <= block and not span.boundary
-            for span, block, length in zip(window.spans, array.block, array.shape, strict=True)
-        )
+        if not isinstance(array, Output):
+            return False
+        return all(map(self._lies_in_block, window.spans, array.block, array.shape))
+
+    def _lies_in_block(self, span: Span, block: int, length: int) -> bool:
+        if block >= length:  # the one block along this axis would be computed again for each tile
+            return span.axis is None or self.grid[span.axis] == 1
+        return span.step == block and 0 <= span.start <= block - span.size and not span.boundary
 
     def upstream(self, stored: Mapping[str, Source]) -> Iterator[tuple["Stage", "Input | Reduction"]]:
         """The inputs of this stage and of those fused into it, each with its stage; `stored` arrays end the walk."""
@@ -155,8 +91,7 @@ class Stage(Node):
                 work[array.stage.token] = array.stage.work
                 windows += extended
             else:
-                pairs = zip(item.shape, array.block, array.shape, strict=True)
-                held = math.prod(min(n, (-(-s // b) + 1) * b) if s != b else b for s, b, n in pairs)
+                held = math.prod(map(_touched, item.shape, array.block, array.shape))
                 windows += size + extended + held * array.dtype.itemsize
         return sum(work.values()) + windows + reading
 
@@ -228,58 +163,6 @@ class Reduction(Node):
         return total
 
 
-class Tiles:
-    """The product of some indices on each axis, in C order, without the memory of a list."""
-
-    def __init__(self, axes: Sequence[Sequence[int]]) -> None:
-        self.axes = axes
-
-    def __len__(self) -> int:
-        return math.prod(map(len, self.axes))
-
-    def __getitem__(self, number: int) -> Index:
-        index = []
-        for axis in reversed(self.axes):
-            number, at = divmod(number, len(axis))
-            index.append(axis[at])
-        return tuple(reversed(index))
-
-
-@dataclass(frozen=True)
-class Context:
-    """What tasks are told: the values of finished reductions, and where finished outputs were stored."""
-
-    known: Mapping[str, Any]
-    stored: Mapping[str, Source]
-
-
-def run_tile(stage: Stage, index: Index, context: Context, blocks: Mapping[Any, np.ndarray]) -> Arrays:
-    """Compute one tile, and those fused into it. `blocks` holds the dask chunks that it needs, by key."""
-    unclaimed: dict[tuple[str, Index], Arrays] = {}
-
-    def run(stage: Stage, index: Index) -> Arrays:
-        return stage.kernel(index, {name: fetch(stage, item, index) for name, item in stage.inputs.items()})
-
-    def fetch(stage: Stage, item: Input | Reduction, index: Index) -> Any:
-        if isinstance(item, Reduction):
-            return context.known[item.token]
-        array, picks = context.stored.get(item.array.token, item.array), item.picks(index)
-        if isinstance(array, Source):
-            return take(array.read, picks)
-        if not (isinstance(array, Output) and stage.fuses(item)):
-            return take(functools.partial(_assemble, array, blocks), picks)
-        tile, inside = array.locate(picks)
-        key = (array.stage.token, tile)
-        if array.name not in unclaimed.get(key, ()):
-            unclaimed[key] = run(array.stage, tile)
-        return take(unclaimed[key].pop(array.name).__getitem__, inside)
-
-    try:
-        return run(stage, index)
-    finally:
-        unclaimed.clear()  # the closures form a cycle, which would hold the blocks until a collection
-
-
 def add_summaries(total: Arrays, summary: Arrays) -> Arrays:
     return {name: total[name] + summary[name] for name in total}
 
@@ -304,8 +187,6 @@ def _copy(summary: Arrays) -> Arrays:
     return {name: np.array(values) for name, values in summary.items()}
 
 
-def _assemble(array: Lazy, blocks: Mapping[Any, np.ndarray], region: Region) -> np.ndarray:
-    out = _buffers.empty(extent(region), array.dtype)
-    for block, inside, place in overlaps(array.edges(), region):
-        out[place] = np.asarray(blocks[array.token, *block])[inside]
-    return out
+def _touched(window: int, block: int, length: int) -> int:
+    """The samples in the blocks that a window can meet along one axis."""
+    return block if window == block else min(length, (math.ceil(window / block) + 1) * block)

@@ -21,10 +21,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from qwpipe.engine.locations import Location
+from qwpipe.engine.locks import Lock
+from qwpipe.engine.stages import Arrays
 from qwpipe.errors import QwpipeError
-from qwpipe.execution.locks import Lock
-from qwpipe.io.locations import Location
-from qwpipe.tiling.stages import Arrays
 
 SUFFIX = ".partial"
 _MARKER = "qwpipe-workspace"

@@ -1,14 +1,19 @@
 """What a writer of a single-file format provides."""
 
 import math
+import os
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from qwpipe.engine.arrays import Index, Region, Source, block_counts, block_region
+from qwpipe.engine.grid import Tiles
+from qwpipe.engine.locations import Location
+from qwpipe.engine.passes import Blocks, Outcome, Pass
 from qwpipe.io.sources import file_runs
-from qwpipe.tiling.arrays import Region, block_counts, block_region
 
 EXPORT_BYTES = 2**25
 """The size of the pieces in which an array is exported."""
@@ -89,3 +94,22 @@ def holds_exactly(values: np.ndarray, limits: tuple[int, int], slack: float = 0.
         and high <= limits[1] + slack
         and (values.dtype.kind != "f" or np.abs(values - np.rint(values)).max() <= slack)
     )
+
+
+class ExportPass(Pass):
+    in_order = True
+
+    def __init__(self, export: Export, folder: Location, sources: list[Source], target: str) -> None:
+        self.export, self.folder, self._sources = export, folder, sources
+        self.title, self.name = f"export > {target}", "export"
+        self.tiles, self.nbytes = Tiles([range(export.count)]), export.nbytes
+        self.memory = export.memory + max((source.overhead(source.block) for source in sources), default=0)
+
+    def sources(self) -> list[Source]:
+        return self._sources
+
+    def run(self, index: Index, known: Mapping[str, Any], blocks: Blocks) -> Outcome:
+        os.makedirs(self.folder.url, exist_ok=True)
+        self.export.write(self.folder.url, index[0])
+        files = (self.folder / name for name in self.folder.children())
+        return Outcome(unflushed=(*(file.url for file in files), self.folder.url))

@@ -7,9 +7,9 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
+from qwpipe.engine.locations import Location
 from qwpipe.errors import QwpipeError, check_choice, suggest
 from qwpipe.io.envi.header import header_of
-from qwpipe.io.locations import Location
 from qwpipe.io.segy.layout import segy_layout, su_layout
 
 
@@ -73,13 +73,10 @@ def choose_format(at: Location, name: str | None, options: Mapping[str, Any] | N
     """The format that was named, or that the suffix shows. To read, pass the `options`: the file is then looked at too."""
     formats = {key: entry for key, entry in FORMATS.items() if options is not None or entry is ZARR or entry.export}
     by_suffix = next((key for key, entry in formats.items() if at.suffix in entry.suffixes), None)
-    chosen = (
-        check_choice("format", name, formats)
-        if name is not None
-        else by_suffix
-        if options is None
-        else _recognise(at, by_suffix, options)
-    )
+    if name is not None:
+        chosen: str | None = check_choice("format", name, formats)
+    else:
+        chosen = by_suffix if options is None else _recognise(at, by_suffix, options)
     if chosen is None:
         suffixes = ", ".join(entry.suffixes[0] for entry in formats.values())
         raise QwpipeError(

@@ -4,8 +4,8 @@ import contextlib
 import os
 from collections.abc import Iterator
 
+from qwpipe.engine.locations import Location
 from qwpipe.errors import QwpipeError
-from qwpipe.io.locations import Location
 
 _REMOTE_MARKS = ("size", "ETag", "LastModified", "Last-Modified", "generation", "mtime", "created")
 

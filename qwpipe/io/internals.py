@@ -7,8 +7,8 @@ import numpy as np
 import xarray as xr
 from xarray.backends import BackendArray
 
-from qwpipe.tiling.arrays import Source
-from qwpipe.tiling.graph import to_dask
+from qwpipe.engine.arrays import Source
+from qwpipe.engine.graph import to_dask
 
 _IN_MEMORY = "_in_memory"
 _INDEXING = "xarray.core.indexing"

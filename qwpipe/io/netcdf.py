@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from qwpipe.engine.arrays import Source, fit_block
+from qwpipe.engine.locations import Location
 from qwpipe.errors import QwpipeError, require, suggest
 from qwpipe.io.exports import Export, Pieces
 from qwpipe.io.guards import Guard
-from qwpipe.io.locations import Location
 from qwpipe.io.packing import without_packing
 from qwpipe.io.sources import BYTES_KEY, Bytes, VariableSource, default_dims, lazy_variable, plain_data
-from qwpipe.tiling.arrays import Source, fit_block
 
 _SMALL_BYTES = 2**18
 _LIBRARY_BYTES = 3 * 10**7

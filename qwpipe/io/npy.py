@@ -6,9 +6,9 @@ import os
 import numpy as np
 import xarray as xr
 
+from qwpipe.engine.locations import Location
 from qwpipe.errors import QwpipeError
 from qwpipe.io.exports import Export, Pieces, write_raw
-from qwpipe.io.locations import Location
 from qwpipe.io.sources import RawSource, default_dims, lazy_variable
 
 

@@ -1,36 +1,35 @@
-"""An output of a job: a Zarr store, a file that is exported from scratch arrays, or a page about the others."""
+"""Data as an output of a job: a Zarr store, or a file that is exported from scratch arrays."""
 
 import json
 import os
-from abc import ABC, abstractmethod
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from qwpipe._attributes import KIND_KEY, MEASURED_KEY, PIPELINE_KEY, VERSION_KEY
 from qwpipe._version import __version__
+from qwpipe.engine import ownership
+from qwpipe.engine.arrays import Lazy, Sink, Source
+from qwpipe.engine.graph import to_dask
+from qwpipe.engine.identity import digest, lineage
+from qwpipe.engine.inputs import Inputs
+from qwpipe.engine.job import Job
+from qwpipe.engine.locations import Location, flush, storage_errors
+from qwpipe.engine.passes import Pass
+from qwpipe.engine.publishing import Piece
+from qwpipe.engine.schedule import Schedule
+from qwpipe.engine.stages import Reduction
+from qwpipe.engine.targets import Target
+from qwpipe.engine.workspace import Workspace
 from qwpipe.errors import QwpipeError
-from qwpipe.execution import ownership
-from qwpipe.execution.inputs import Inputs
-from qwpipe.execution.passes import ExportPass, Pass
-from qwpipe.execution.publishing import Piece
-from qwpipe.execution.schedule import Schedule
-from qwpipe.execution.workspace import Workspace
 from qwpipe.io import records, zarr_store
-from qwpipe.io.exports import Export
+from qwpipe.io.exports import Export, ExportPass
 from qwpipe.io.formats import ZARR, Format
-from qwpipe.io.locations import Location, flush
 from qwpipe.io.shards import CHUNK_BYTES
 from qwpipe.io.sources import direct_variable, lazy_of, plain_data
-from qwpipe.io.zarr_store import Sink
-from qwpipe.tiling.arrays import Lazy, Source
-from qwpipe.tiling.identity import digest, lineage
-from qwpipe.tiling.stages import Reduction
-
-MEASURED_KEY = "qwpipe_measured"
-PIPELINE_KEY = "qwpipe_pipeline"
 
 
 @dataclass(frozen=True)
@@ -47,40 +46,9 @@ class Save:
     """Whether most values may be zero, so that the size on disk cannot be foreseen."""
 
 
-class Target(ABC):
-    at: Location
-    workspace: Workspace
-    pieces: list[Piece]
-    passes: list[Pass]
-    inputs: Inputs
-    nbytes = 0
-    """The output's size before compression."""
-    sparse = False
-
-    def before(self, step: Pass, known: Mapping[str, Any]) -> None:  # noqa: B027
-        """Called when the passes before `step` are done."""
-
-    @abstractmethod
-    def finish(self, known: Mapping[str, Any]) -> None:
-        """Complete the result, once all passes are done."""
-
-
-class PageTarget(Target):
-    """A small file that `render` makes, from the reductions' values, once the outputs before it are whole."""
-
-    def __init__(
-        self, at: Location, render: Callable[[Mapping[str, Any]], str], is_ours: Callable[[Location], bool]
-    ) -> None:
-        self.at, self._render, self.workspace = at, render, Workspace(at, digest("page"))
-        self.pieces = [Piece(self.workspace.result / at.name, at.followed(), is_ours=is_ours)]
-        self.passes, self.inputs = [], Inputs([])
-
-    def finish(self, known: Mapping[str, Any]) -> None:
-        self.pieces[0].new.write([self._render(known).encode(errors="backslashreplace")], durable=True)
-
-
 class DataTarget(Target):
-    def __init__(self, save: Save, variables: Mapping[str, xr.Variable]) -> None:
+    def __init__(self, save: Save, variables: Mapping[str, xr.Variable], schedule: Schedule) -> None:
+        self._schedule = schedule
         self.save, self.at, self.sparse = save, save.at, save.sparse
         self.arrays = {name: lazy_of(variable) for name, variable in variables.items() if _is_lazy(variable)}
         self.nodes = lineage(self.arrays.values())
@@ -91,6 +59,16 @@ class DataTarget(Target):
         }
         settings = (_settings(save.data.attrs), save.format, save.options)
         self.workspace = Workspace(save.at, digest((__version__, contents, self.inputs.stamps, settings)))
+
+    def stored(self, known: Mapping[str, Any]) -> xr.DataArray:
+        """A finished array as it lies in the workspace, which lasts until the job publishes."""
+        data = self.save.data
+        assert isinstance(data, xr.DataArray)
+        source = self._schedule.stored.get(lazy_of(data.variable).token)
+        return (data if source is None else data.copy(data=to_dask(source))).assign_attrs(self.attributes(known))
+
+    def _scratch(self, name: str, array: Lazy, block: tuple[int, ...]) -> Sink:
+        return zarr_store.new_array(self.workspace.scratch / name, array.shape, array.dtype, block)
 
     def attributes(self, known: Mapping[str, Any]) -> dict[Any, Any]:
         """The data's attributes, with what the reductions behind it found."""
@@ -110,12 +88,12 @@ class StoreTarget(DataTarget):
             for node in self.tree.subtree
             for name, variable in node.to_dataset(inherit=False).variables.items()
         }
-        super().__init__(save, self.variables)
+        super().__init__(save, self.variables, schedule)
         self.nbytes = sum(variable.nbytes for variable in self.variables.values())
         self.root = self.workspace.result / save.at.name
         self.pieces = [Piece(self.root, save.at.followed(), is_store=True)]
         self.sinks: dict[str, Sink] = {}
-        self.passes = schedule.store(self.arrays, self._place, str(save.at), self.workspace.scratch)
+        self.passes = schedule.store(self.arrays, self._place, str(save.at), self._scratch)
 
     def _place(self, name: str, array: Lazy | np.ndarray, block: tuple[int, ...]) -> Sink:
         separate = tuple(n for n, dim in enumerate(self.variables[name].dims) if dim in self.save.separate)
@@ -132,7 +110,7 @@ class StoreTarget(DataTarget):
         if isinstance(self.save.data, xr.DataArray):
             tree[str(next(iter(tree.data_vars)))].attrs = attrs
             attrs = records.own_records(attrs)
-        tree.attrs = {zarr_store.KIND_KEY: "samples"} | attrs | {zarr_store.VERSION_KEY: zarr_store.FORMAT_VERSION}
+        tree.attrs = {KIND_KEY: "samples"} | attrs | {VERSION_KEY: zarr_store.FORMAT_VERSION}
         zarr_store.write_metadata(self.root, tree, self.sinks)
         ownership.seal(self.root)
         if self.root.is_local:
@@ -155,9 +133,9 @@ class FileTarget(DataTarget):
                 f"end {save.at} in .zarr, or make one array first"
             )
         variables = {str(name): coord.variable for name, coord in save.data.coords.items()} | {"": save.data.variable}
-        super().__init__(save, variables)
+        super().__init__(save, variables, schedule)
         computed = [array for array in self.arrays.values() if not isinstance(array, Source)]
-        self.passes = schedule.spill(computed, self.workspace.scratch)
+        self.passes = schedule.spill(computed, self._scratch)
         sources: dict[str, Any] = {name: schedule.stored.get(a.token, a) for name, a in self.arrays.items()}
         for name, source in sources.items():
             variables[name] = direct_variable(variables[name].dims, source, variables[name].attrs)
@@ -191,8 +169,12 @@ class FileTarget(DataTarget):
             records.write_record(self.workspace.result / self.at.name, self.attributes(known))
 
 
-def plan_target(save: Save, schedule: Schedule) -> DataTarget:
-    return (StoreTarget if save.format is ZARR else FileTarget)(save, schedule)
+def add_output(job: Job, save: Save) -> DataTarget:
+    """Plan one more output, which may reuse what the earlier ones store. Nothing is written."""
+    with storage_errors(f"cannot write {save.at}", [save.at]):
+        target = (StoreTarget if save.format is ZARR else FileTarget)(save, job.schedule)
+    job.add(target)
+    return target
 
 
 def _as_tree(data: xr.DataArray | xr.Dataset) -> xr.DataTree:

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from qwpipe.engine.arrays import Region, Source
+from qwpipe.engine.graph import to_dask
 from qwpipe.errors import QwpipeError
 from qwpipe.io.sources import DECODED_KEYS, lazy_of, lazy_variable
-from qwpipe.tiling.arrays import Region, Source
-from qwpipe.tiling.graph import to_dask
 
 _MARKS = ("_FillValue", "missing_value")
 _NEUTRAL = {"scale_factor": 1, "add_offset": 0}

@@ -13,10 +13,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from qwpipe.engine.arrays import Region, Source
 from qwpipe.errors import QwpipeError
 from qwpipe.io.exports import Export, Pieces, holds_exactly
 from qwpipe.io.sources import lazy_variable
-from qwpipe.tiling.arrays import Region, Source
 
 DIMS = ("y", "x", "channel")
 PACKING_KEY, SCALE, OFFSET = "raster_packing", "packing_scale", "packing_offset"

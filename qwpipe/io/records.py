@@ -6,7 +6,7 @@ import os
 from collections.abc import Mapping
 from typing import Any
 
-from qwpipe.io.locations import Location
+from qwpipe.engine.locations import Location
 
 SUFFIX = ".qwpipe.json"
 _PROBE_BYTES = 2**16

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from qwpipe._attributes import VERSION_KEY
+from qwpipe.engine.locations import Location
 from qwpipe.io.guards import Guard
-from qwpipe.io.locations import Location
 from qwpipe.io.shards import Shards
 
-VERSION_KEY = "qwpipe_format_version"
 SHAPE_FILE = ".qwpipe-shape"
 """In an array's folder: the shape within which every shard was written.
 

@@ -18,13 +18,10 @@ import numpy as np
 from zarr.codecs import BloscCodec, BytesCodec, Crc32cCodec, ShardingCodec
 
 from qwpipe import _buffers
-from qwpipe.errors import QwpipeError
-from qwpipe.io.guards import Guard
-from qwpipe.io.locations import Location
-from qwpipe.io.sources import READ_BYTES, FileSource
-from qwpipe.tiling.arrays import (
+from qwpipe.engine.arrays import (
     Index,
     Region,
+    Sink,
     block_counts,
     block_edges,
     block_region,
@@ -32,6 +29,10 @@ from qwpipe.tiling.arrays import (
     overlaps,
     whole,
 )
+from qwpipe.engine.locations import Location
+from qwpipe.errors import QwpipeError
+from qwpipe.io.guards import Guard
+from qwpipe.io.sources import READ_BYTES, FileSource
 
 CHUNK_BYTES = 2**18
 _ABSENT = 2**64 - 1
@@ -81,7 +82,7 @@ def fill_value(dtype: np.dtype) -> np.generic:
     return dtype.type({"b": True, "f": math.nan, "c": complex(math.nan, math.nan)}[dtype.kind])
 
 
-class Shards(FileSource):
+class Shards(FileSource, Sink):
     """An array in this layout, which need not be written yet.
 
     A shard that is absent is lost if it lies within the shape that was `written`; beyond it, it holds `fill`.

@@ -10,12 +10,12 @@ import numpy as np
 import xarray as xr
 
 from qwpipe import _buffers
+from qwpipe.engine.arrays import ArraySource, Lazy, Region, Source, extent, fit_block
+from qwpipe.engine.graph import as_lazy, to_dask
+from qwpipe.engine.locations import Location
 from qwpipe.errors import QwpipeError
 from qwpipe.io import internals
 from qwpipe.io.guards import Guard, LayoutGuard
-from qwpipe.io.locations import Location
-from qwpipe.tiling.arrays import ArraySource, Lazy, Region, Source, extent, fit_block
-from qwpipe.tiling.graph import as_lazy, to_dask
 
 READ_BYTES = 2**22
 """The most that a reader takes from a file at once."""

@@ -16,9 +16,9 @@ import xarray as xr
 
 from qwpipe import _buffers
 from qwpipe._jit import inlined, kernel
+from qwpipe.engine.arrays import Region, Source, extent, fit_block
 from qwpipe.errors import QwpipeError, check_integer, check_number
 from qwpipe.io.sources import lazy_variable
-from qwpipe.tiling.arrays import Region, Source, extent, fit_block
 
 RECIPE_KEY = "qwpipe_synthetic"
 _FINE = 8  # table entries for each time sample

@@ -9,13 +9,13 @@ import numpy as np
 import xarray as xr
 import zarr
 
+from qwpipe.engine.arrays import Source, whole
+from qwpipe.engine.locations import Location
 from qwpipe.io import shards
 from qwpipe.io.guards import Guard
-from qwpipe.io.locations import Location
 from qwpipe.io.packing import Decoded, Packing, without_packing
 from qwpipe.io.shard_metadata import open_shards
 from qwpipe.io.sources import BYTES_KEY, Bytes, VariableSource, default_dims, lazy_variable
-from qwpipe.tiling.arrays import Source, whole
 
 _DIMENSIONS = "_ARRAY_DIMENSIONS"
 

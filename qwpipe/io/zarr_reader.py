@@ -9,11 +9,12 @@ from typing import Any
 import xarray as xr
 import zarr
 
+from qwpipe._attributes import KIND_KEY, VERSION_KEY
+from qwpipe.engine.locations import Location
 from qwpipe.errors import QwpipeError, suggest
-from qwpipe.io.locations import Location
 from qwpipe.io.packing import without_packing
 from qwpipe.io.zarr_arrays import dim_names, open_variable, sizes_of
-from qwpipe.io.zarr_store import FORMAT_VERSION, KIND_KEY, VERSION_KEY, store_at
+from qwpipe.io.zarr_store import FORMAT_VERSION, store_at
 
 _METADATA = ("zarr.json", ".zgroup", ".zarray")
 Nodes = dict[str, Any]

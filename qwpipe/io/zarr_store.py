@@ -8,15 +8,14 @@ import numpy as np
 import xarray as xr
 import zarr
 
+from qwpipe.engine.arrays import Sink
+from qwpipe.engine.locations import Location
 from qwpipe.errors import QwpipeError
 from qwpipe.io import shard_metadata, shards
-from qwpipe.io.locations import Location
 from qwpipe.io.shards import Shards
 from qwpipe.io.sources import BYTES_KEY, Bytes, plain_data
 
 FORMAT_VERSION = 1
-VERSION_KEY = shard_metadata.VERSION_KEY
-KIND_KEY = "qwpipe_kind"
 _RESERVED = ("zarr.json", ".zarray", ".zattrs", ".zgroup", ".zmetadata")
 
 
@@ -27,7 +26,7 @@ def store_at(at: Location, *, read_only: bool = True) -> Any:
     return zarr.storage.FsspecStore.from_url(at.url, storage_options=options, read_only=read_only)
 
 
-class ByteShards(Bytes):
+class ByteShards(Bytes, Sink):
     stored: Shards
 
     def __init__(self, stored: Shards) -> None:
@@ -36,9 +35,6 @@ class ByteShards(Bytes):
 
     def write(self, index: tuple[int, ...], values: np.ndarray) -> Location:
         return self.stored.write((*index, 0), np.ascontiguousarray(values)[..., None].view(np.uint8))
-
-
-Sink = Shards | ByteShards
 
 
 def new_array(
@@ -108,6 +104,7 @@ def _describe(at: Location, variable: xr.Variable, array: Sink) -> None:
             [*dims, f"byte_of_{array.dtype.itemsize}"],
             attrs | {BYTES_KEY: True},
         )
+    assert isinstance(array, Shards)
     shard_metadata.describe(array, dims, plain_data(attrs))
 
 

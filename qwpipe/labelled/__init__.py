@@ -1,1 +1,1 @@
-"""The labelled, lazy operations. They join transforms, restoration, tiles and files."""
+"""What the steps share of labelled, lazy data: samples, the coefficient tree, files, units and history."""

@@ -6,10 +6,12 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from qwpipe.api.coefficients import VARIABLE, Coefficients
-from qwpipe.tiling.arrays import Index, extent, whole
-from qwpipe.tiling.graph import to_dask
-from qwpipe.tiling.stages import Arrays, Input, Layout, Span
+from qwpipe.engine.arrays import Index, extent, whole
+from qwpipe.engine.graph import to_dask
+from qwpipe.engine.stages import Arrays
+from qwpipe.engine.windows import Input, Layout, Span
+from qwpipe.labelled.coefficients import Coefficients
+from qwpipe.labelled.frame import VARIABLE
 from qwpipe.transforms.plan import locate
 
 

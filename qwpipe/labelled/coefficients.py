@@ -1,4 +1,4 @@
-"""The coefficient tree: its names, its layout in tiles, and the way from a DataTree back to both."""
+"""The coefficient tree: building it, and checking one that a user hands back."""
 
 import math
 from collections.abc import Callable, Hashable, Mapping, Sequence
@@ -8,134 +8,26 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from qwpipe.api import ordering
-from qwpipe.api.samples import check_records, describe_tiling, with_step
+from qwpipe._attributes import KIND_KEY, VERSION_KEY
+from qwpipe.declaration import Result
+from qwpipe.engine.arrays import Lazy
+from qwpipe.engine.graph import to_dask
+from qwpipe.engine.grid import Tiling
+from qwpipe.engine.stages import Reduction, Stage
+from qwpipe.engine.windows import Input, Layout, Span
 from qwpipe.errors import QwpipeError, suggest
 from qwpipe.io.packing import unpack_dataset
 from qwpipe.io.sources import lazy_of, plain_data
-from qwpipe.io.zarr_store import FORMAT_VERSION, KIND_KEY, VERSION_KEY
-from qwpipe.tiling.arrays import Index, Lazy
-from qwpipe.tiling.graph import to_dask
-from qwpipe.tiling.grid import Tiling
-from qwpipe.tiling.stages import Input, Layout, Reduction, Span, Stage
+from qwpipe.io.zarr_store import FORMAT_VERSION
+from qwpipe.labelled import ordering
+from qwpipe.labelled.frame import MISSING, SELECTED, VARIABLE, Frame, node_name
+from qwpipe.labelled.history import check_records, describe_tiling, with_step
 from qwpipe.transforms import transform_from
 from qwpipe.transforms.base import Transform, working_dtype
-from qwpipe.transforms.plan import Key, Level, Plan
+from qwpipe.transforms.plan import Key
 
-VARIABLE, MISSING, SELECTED = "coefficients", "missing", "selected"
 TRANSFORM_KEY, TILING_KEY, SOURCE_KEY = "qwpipe_transform", "qwpipe_tiling", "qwpipe_source"
 STORE_KEYS = (VERSION_KEY, KIND_KEY, TRANSFORM_KEY, TILING_KEY, SOURCE_KEY)
-
-
-def node_name(key: Key) -> str:
-    return "level_" + "_".join(map(str, key if isinstance(key, tuple) else [key]))
-
-
-@dataclass(frozen=True)
-class Frame:
-    """How the tiles of one source map to coefficients. It holds no data, so kernels carry it."""
-
-    transform: Transform
-    tiling: Tiling
-    dtype: np.dtype
-    dims: tuple[Hashable, ...]
-    """The source's dimensions."""
-
-    @property
-    def plan(self) -> Plan:
-        return self.transform.plan(self.tiling.extended, self.dtype)
-
-    @property
-    def transformed(self) -> list[Hashable]:
-        return [self.dims[axis] for axis in self.tiling.axes]
-
-    @property
-    def tile_bytes(self) -> int:
-        """The size of one task's coefficients."""
-        return self.tiling.batch * sum(level.nbytes for level in self.plan.levels.values())
-
-    @property
-    def stack_bytes(self) -> int:
-        return self.tiling.samples * self.dtype.itemsize
-
-    @property
-    def part_bytes(self) -> int:
-        """The size of one task's largest branch."""
-        return self.tiling.batch * max(v.nbytes // len(v.branches) for v in self.plan.levels.values())
-
-    @property
-    def transform_bytes(self) -> int:
-        """What a task's analysis or synthesis needs beside its coefficients."""
-        return self.tiling.batch * self.plan.workspace() + self.stack_bytes
-
-    def band_dims(self, level: Level) -> list[str]:
-        """Packets have a band index for each axis; other transforms number their bands in one row."""
-        return [f"band_{dim}" for dim in self.transformed] if len(level.bands) == len(self.transformed) else ["band"]
-
-    def level_dims(self, key: Key) -> list[Hashable]:
-        return [
-            *(self.dims[axis] for axis in self.tiling.batch_axes),
-            *(f"tile_{dim}" for dim in self.transformed),
-            "branch",
-            *self.band_dims(self.plan.levels[key]),
-            *(f"position_{dim}" for dim in self.transformed),
-        ]
-
-    def layout(self, key: Key) -> Layout:
-        tiling, level = self.tiling, self.plan.levels[key]
-        return Layout(
-            (
-                *(tiling.shape[a] for a in tiling.batch_axes),
-                *(tiling.grid[a] for a in tiling.axes),
-                *level.shape,
-            ),
-            level.dtype,
-            (*(tiling.core[a] for a in tiling.batch_axes), *(1 for _ in tiling.axes), *level.shape),
-            (*tiling.batch_axes, *tiling.axes, *(None for _ in level.shape)),
-        )
-
-    @property
-    def layouts(self) -> dict[str, Layout]:
-        return {node_name(key): self.layout(key) for key in self.plan.levels}
-
-    def unpack(self, blocks: Mapping[str, Any]) -> dict[Key, np.ndarray]:
-        """A tile's stored blocks as (batch, branch, band..., position...) by level."""
-        return {
-            key: blocks[node_name(key)].astype(level.dtype, copy=False).reshape(-1, *level.shape)
-            for key, level in self.plan.levels.items()
-        }
-
-    def pack(self, levels: Mapping[Key, np.ndarray], index: Index) -> dict[str, np.ndarray]:
-        lead = (*self.tiling.batch_shape(index), *(1 for _ in self.tiling.axes))
-        return {node_name(key): values.reshape(*lead, *values.shape[1:]) for key, values in levels.items()}
-
-    def own(self, key: Key, index: Index) -> tuple[Any, ...]:
-        """Indexes the positions that lie in a tile's core, so that each counts once over all tiles."""
-        pairs = zip(self.tiling.inner(index), self.plan.levels[key].strides, strict=True)
-        return (..., *(slice(part.start // stride, -(-part.stop // stride)) for part, stride in pairs))
-
-    def order(self, key: Key) -> dict[Hashable, np.ndarray]:
-        """The labels along each dimension of a level, other than the batch's."""
-        sizes = list(zip(self.level_dims(key), self.layout(key).shape, strict=True))[len(self.tiling.batch_axes) :]
-        return {dim: np.arange(size) for dim, size in sizes} | {
-            "branch": np.array(self.plan.levels[key].branches, object)
-        }
-
-    def labels(self, key: Key) -> dict[str, Any]:
-        level = self.plan.levels[key]
-        bands = self.band_dims(level)
-        over = ("branch", *bands)
-        coords: dict[str, Any] = {"level": key if isinstance(key, int) else node_name(key).removeprefix("level_")}
-        coords["branch"] = np.array(level.branches, object)
-        coords |= {dim: np.arange(count) for dim, count in zip(bands, level.bands, strict=True)}
-        for axis, dim in enumerate(self.transformed):
-            coords[f"frequency_{dim}"] = (over, level.frequency[..., axis].copy(), {"units": "cycles/sample"})
-        coords |= {name: (bands, values) for name, values in level.labels.items()}
-        if len(self.transformed) > 1:
-            coords["direction"] = (over, level.direction, {"units": "degrees"})
-        if len(self.transformed) > 2:
-            coords["azimuth"] = (over, level.azimuth, {"units": "degrees"})
-        return coords
 
 
 def build_tree(frame: Frame, source: xr.DataArray, stage: Stage) -> xr.DataTree:
@@ -254,14 +146,18 @@ class Coefficients:
         tiling = self.frame.tiling
         return Stage(label, tiling.grid, kernel, inputs, outputs, work, tiling)
 
-    def replaced(self, stage: Stage, step: str, **settings: Any) -> xr.DataTree:
-        """The same tree with the coefficients that `stage` makes."""
+    def result(self, stage: Stage, selected: Stage | None = None, **resolved: Any) -> Result[xr.DataTree]:
+        """The same tree with the coefficients that `stage` makes, and the basis that `selected` does."""
         tree = self.tree.copy()
-        for key in self.levels:
+        for key, level in self.frame.plan.levels.items():
             name = node_name(key)
             tree[name][VARIABLE] = xr.Variable(self.frame.level_dims(key), to_dask(stage[name]))
-        tree.attrs = with_step(tree.attrs, step, **settings)
-        return tree
+            if selected:
+                tree.children[name].coords[SELECTED] = (
+                    ("branch", *self.frame.band_dims(level)),
+                    to_dask(selected[name]),
+                )
+        return _Replaced(tree, resolved)
 
     def level_labels(self, key: Key) -> xr.Dataset:
         """A level's own coordinates, less those that only show the order of its tiles and positions."""
@@ -274,19 +170,14 @@ class Coefficients:
         return coords, {key: value for key, value in self.tree.attrs.items() if key not in STORE_KEYS}
 
 
-def selection(inputs: Mapping[str, Any], key: Key) -> np.ndarray | None:
-    """Which (branch, band...) of a level belong to the chosen basis, if one was chosen."""
-    return inputs.get(f"{node_name(key)}/{SELECTED}")
+@dataclass(frozen=True)
+class _Replaced(Result[xr.DataTree]):
+    tree: xr.DataTree
+    resolved: dict[str, Any]
 
-
-def edit_branches(values: np.ndarray, edit: Callable[[int, np.ndarray], None]) -> None:
-    """Let `edit` change each branch of (batch, branch, ...) in place, as a contiguous array."""
-    for branch in range(values.shape[1]):
-        part = values[:, branch]
-        contiguous = np.ascontiguousarray(part)
-        edit(branch, contiguous)
-        if not part.flags.c_contiguous:
-            part[...] = contiguous
+    def finish(self, step: str, settings: dict[str, Any]) -> xr.DataTree:
+        self.tree.attrs = with_step(self.tree.attrs, step, **settings | self.resolved)
+        return self.tree
 
 
 def _datasets(tree: xr.DataTree) -> dict[str, xr.Dataset]:

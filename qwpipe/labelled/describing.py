@@ -7,17 +7,17 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from qwpipe.api import files
-from qwpipe.api.coefficients import SOURCE_KEY, TILING_KEY, TRANSFORM_KEY, VARIABLE
-from qwpipe.api.samples import HISTORY_KEY
-from qwpipe.api.scoring import spread_samples
-from qwpipe.api.selecting import take_part
+from qwpipe._attributes import HISTORY_KEY, MEASURED_KEY
+from qwpipe.engine.locations import Location
+from qwpipe.engine.sizes import format_size
 from qwpipe.errors import QwpipeError
-from qwpipe.execution.sizes import format_size
-from qwpipe.execution.targets import MEASURED_KEY
 from qwpipe.io.formats import choose_format
-from qwpipe.io.locations import Location
 from qwpipe.io.segy import summary
+from qwpipe.labelled import files
+from qwpipe.labelled.coefficients import SOURCE_KEY, TILING_KEY, TRANSFORM_KEY
+from qwpipe.labelled.frame import VARIABLE
+from qwpipe.labelled.scoring import spread_samples
+from qwpipe.labelled.selecting import take_part
 
 
 def describe(source: Mapping[str, Any]) -> str:

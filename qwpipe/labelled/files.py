@@ -7,21 +7,22 @@ from typing import Any
 
 import xarray as xr
 
-from qwpipe.api.coefficients import Coefficients, numbered
-from qwpipe.api.samples import HISTORY_KEY, Samples
-from qwpipe.api.selecting import select_part
-from qwpipe.api.storable import storable
+from qwpipe._attributes import HISTORY_KEY
+from qwpipe.engine.job import Job
+from qwpipe.engine.locations import Location, storage_errors
+from qwpipe.engine.progress import Progress
+from qwpipe.engine.schedulers import choose_executor
+from qwpipe.engine.workspace import SUFFIX
 from qwpipe.errors import QwpipeError
-from qwpipe.execution.executors import choose_executor
-from qwpipe.execution.job import Job
-from qwpipe.execution.progress import Progress
-from qwpipe.execution.targets import Save
-from qwpipe.execution.workspace import SUFFIX
 from qwpipe.io.formats import choose_format
-from qwpipe.io.locations import Location, storage_errors
+from qwpipe.io.outputs import Save, add_output
 from qwpipe.io.rasters import declared_packing
 from qwpipe.io.records import read_record
 from qwpipe.io.zarr_reader import is_store
+from qwpipe.labelled.coefficients import Coefficients, numbered
+from qwpipe.labelled.samples import Samples
+from qwpipe.labelled.selecting import select_part
+from qwpipe.labelled.storable import storable
 
 Path = str | os.PathLike[str]
 
@@ -145,7 +146,7 @@ def write(
     (40, 50)
     """
     job = Job(choose_executor(workers, memory, scheduler), overwrite=overwrite)
-    job.add(prepare_save(data, path, format, storage_options, options))
+    add_output(job, prepare_save(data, path, format, storage_options, options))
     job.run(Progress())
 
 

@@ -8,14 +8,15 @@ import numpy as np
 import scipy.ndimage
 import xarray as xr
 
-from qwpipe.api.samples import Samples
+from qwpipe.engine.arrays import Index, Lazy, block_counts, block_region, fit_block
+from qwpipe.engine.grid import Tiling
+from qwpipe.engine.stages import Arrays, Reduction, Stage
+from qwpipe.engine.windows import Layout
 from qwpipe.errors import QwpipeError
 from qwpipe.io.sources import lazy_of
-from qwpipe.restoration.gaps import find_missing
-from qwpipe.restoration.inpainting import find_outside
-from qwpipe.tiling.arrays import Index, Lazy, block_counts, block_region, fit_block
-from qwpipe.tiling.grid import Tiling
-from qwpipe.tiling.stages import Arrays, Input, Layout, Reduction, Stage
+from qwpipe.labelled.samples import Samples
+from qwpipe.labelled.tiles import Tile
+from qwpipe.noise.filling import find_outside
 
 _MAP_CELLS = 2048  # along each side of the map on which the outline is drawn
 _EMPTY, _ZERO, _LIVE = 0, 1, 2
@@ -34,41 +35,32 @@ class Gaps:
     def pooling(self) -> list[int]:
         return [-(-self.tiling.shape[axis] // _MAP_CELLS) for axis in self.map_axes]
 
-    def missing(self, stack: np.ndarray, index: Index, inputs: dict[str, Any]) -> np.ndarray:
+    def missing(self, tile: Tile, inputs: dict[str, Any]) -> np.ndarray:
         """Over the stack."""
-        found = find_missing(stack)
-        missing = np.zeros(stack.shape, bool) if found is None else found
+        missing = np.zeros(tile.stack.shape, bool) if tile.missing is None else tile.missing.copy()
         if "mask" in inputs:
-            missing |= self._spread(inputs["mask"] != 0, index)
+            missing |= tile.spread(inputs["mask"] != 0)
         if self.zero_is_dead:
-            missing |= self._spread(inputs["traces"] == _ZERO, index)
+            missing |= tile.spread(inputs["traces"] == _ZERO)
         return missing
 
-    def wanted(self, missing: np.ndarray, index: Index, inputs: dict[str, Any]) -> np.ndarray:
+    def wanted(self, tile: Tile, missing: np.ndarray, inputs: dict[str, Any]) -> np.ndarray:
         """Over the core: the missing samples that are inside the outline, or that the mask asks for."""
-        wanted = self.tiling.from_stack(missing, index)
+        wanted = tile.core(missing)
         if not self.map_axes:
             return wanted
-        region = self.tiling.region(index)
+        region = self.tiling.region(tile.index)
         cells = [np.r_[region[axis]] // size for axis, size in zip(self.map_axes, self.pooling, strict=True)]
         others = [axis for axis in range(wanted.ndim) if axis not in self.map_axes]
         inside = np.expand_dims(~inputs["outside"][np.ix_(*cells)], others)
         if "mask" in inputs:
-            inside = inside | self.tiling.from_stack(self._spread(inputs["mask"] != 0, index), index)
+            inside = inside | tile.core(tile.spread(inputs["mask"] != 0))
         return wanted & inside
 
-    def _spread(self, window: np.ndarray, index: Index) -> np.ndarray:
-        """A window that may have length one along some axes, as a stack."""
-        tiling = self.tiling
-        sizes = dict(zip(tiling.axes, tiling.extended, strict=True)) | dict(
-            zip(tiling.batch_axes, tiling.batch_shape(index), strict=True)
-        )
-        return tiling.to_stack(np.broadcast_to(window, [sizes[axis] for axis in range(window.ndim)]))
 
-
-def find_gaps(samples: Samples, tiling: Tiling, mask: Any, outside: bool) -> tuple[Gaps, dict[str, Input | Reduction]]:
+def find_gaps(samples: Samples, tiling: Tiling, mask: Any, outside: bool) -> tuple[Gaps, dict[str, Any]]:
     """A pass over the data marks the live traces, and a small one over those marks draws the outline."""
-    inputs: dict[str, Input | Reduction] = {"samples": tiling.haloed(samples.lazy)}
+    inputs: dict[str, Any] = {}
     if mask is not None:
         inputs["mask"] = tiling.haloed(_check_mask(mask, samples))
     shape, temporal = samples.array.shape, samples.temporal
@@ -105,7 +97,8 @@ def _check_mask(mask: Any, samples: Samples) -> Lazy:
                 raise QwpipeError(f"the mask's {dim} coordinates are not the data's; give a mask on the same grid")
         variable = mask.variable if mask.dims == data.dims else mask.variable.set_dims(data.dims)
     else:
-        values = mask.data if isinstance(mask, xr.DataArray) else mask if hasattr(mask, "dask") else np.asarray(mask)
+        values = mask.data if isinstance(mask, xr.DataArray) else mask
+        values = values if hasattr(values, "dask") else np.asarray(values)
         if values.shape == tuple(n for axis, n in enumerate(data.shape) if axis != samples.temporal):
             values = np.expand_dims(values, samples.temporal)
         variable = xr.Variable([f"axis_{n}" for n in range(values.ndim)], values)

@@ -3,43 +3,41 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 import xarray as xr
 
-from qwpipe.api.coefficients import Coefficients, Frame
-from qwpipe.api.samples import Dims, Samples, Sizes, describe_tiling, working_stack
-from qwpipe.api.user_code import fingerprint
+from qwpipe.declaration import step
+from qwpipe.engine.arrays import Index
+from qwpipe.engine.stages import Arrays
 from qwpipe.errors import QwpipeError
-from qwpipe.tiling.arrays import Index
-from qwpipe.tiling.grid import Tiling
-from qwpipe.tiling.stages import Arrays, Stage
+from qwpipe.labelled.coefficients import Coefficients
+from qwpipe.labelled.frame import Frame
+from qwpipe.labelled.options import TilingOptions
+from qwpipe.labelled.samples import Samples
+from qwpipe.labelled.tiles import Tile, tile_stage
+from qwpipe.labelled.user_code import fingerprint
 
 _COPIES = 4
 
 
+@step
 def map_tiles(
     data: Any,
     function: Callable[..., Any],
-    *,
-    dims: Dims = None,
-    tile: Sizes = None,
-    halo: Sizes = None,
-    boundary: str = "symmetric",
+    **options: Unpack[TilingOptions],
 ) -> Any:
     """Apply your own function to each tile of samples or of coefficients, lazily, as the built-in steps do.
 
     Parameters
     ----------
-    data : DataArray, array_like or DataTree
-    function : callable
+    data
+    function
         For samples, ``function(block)`` gets a tile over `dims`, with its halo. For coefficients,
         ``function(values, level)`` gets a tile's (branch, band..., position...) of one level. It returns an
         array of the same shape, and may change its argument. It runs on several threads, and the memory plan
         allows it four times its argument.
-    dims, tile, halo, boundary : optional
-        For samples, as for `forward`.
 
     Examples
     --------
@@ -62,22 +60,13 @@ def map_tiles(
             frame.layouts,
             _COPIES * frame.tile_bytes // frame.tiling.batch,
         )
-        return given.replaced(replace(stage, unseen=unseen), "map_tiles", function=name)
+        return given.result(replace(stage, unseen=unseen), function=name, **dict.fromkeys(options))
     samples = Samples.of(data, "map_tiles")
-    axes = samples.axes(dims)
-    tiling = samples.tiling(axes, [1] * len(axes), tile, halo, boundary, dims)
-    kernel, work = partial(_map_samples, user, tiling, samples.dtype), _COPIES * tiling.samples * samples.dtype.itemsize
-    stage = Stage(
-        "map_tiles",
-        tiling.grid,
-        kernel,
-        {"samples": tiling.haloed(samples.lazy)},
-        {"samples": tiling.cores(samples.dtype)},
-        work,
-        tiling,
-        unseen,
-    )
-    return samples.result(stage["samples"], "map_tiles", function=name, **describe_tiling(tiling, samples.array.dims))
+    axes = samples.axes(options["dims"])
+    tiling = samples.tiling(axes, [1] * len(axes), options)
+    work = _COPIES * tiling.samples * samples.dtype.itemsize
+    stage = tile_stage("map_tiles", samples, tiling, _map_samples, work, user=user)
+    return samples.result(replace(stage, unseen=unseen), function=name)
 
 
 @dataclass(frozen=True)
@@ -94,11 +83,10 @@ class _User:
         values[...] = result
 
 
-def _map_samples(user: _User, tiling: Tiling, dtype: np.dtype, index: Index, inputs: dict[str, Any]) -> Arrays:
-    stack = working_stack(inputs.pop("samples"), tiling, dtype)
-    for block in stack:
+def _map_samples(tile: Tile, user: _User) -> np.ndarray:
+    for block in tile.stack:
         user.apply(block)
-    return {"samples": tiling.from_stack(stack, index)}
+    return tile.core(tile.stack)
 
 
 def _map_coefficients(user: _User, frame: Frame, index: Index, inputs: dict[str, Any]) -> Arrays:

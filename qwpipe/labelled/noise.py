@@ -8,17 +8,18 @@ from typing import Any
 import numpy as np
 import scipy.ndimage
 
-from qwpipe.api.coefficients import MISSING, Coefficients, Frame
-from qwpipe.api.samples import Samples, working_stack
-from qwpipe.api.transforming import synthesize_tile
-from qwpipe.errors import QwpipeError, check_number
+from qwpipe.engine.arrays import Index, Lazy, extent
+from qwpipe.engine.grid import Tiling, choose_tiling, spread
+from qwpipe.engine.stages import Arrays, Reduction, join_summaries
+from qwpipe.errors import QwpipeError
 from qwpipe.io.sources import temporal_axis
-from qwpipe.restoration import estimation
-from qwpipe.restoration.gaps import either, find_missing, find_mutes
-from qwpipe.restoration.noise import Noise
-from qwpipe.tiling.arrays import Index, Lazy, extent
-from qwpipe.tiling.grid import Tiling, choose_tiling, spread
-from qwpipe.tiling.stages import Arrays, Reduction, Stage, join_summaries
+from qwpipe.labelled.coefficients import Coefficients
+from qwpipe.labelled.frame import MISSING, Frame, synthesize_tile
+from qwpipe.labelled.samples import Samples
+from qwpipe.labelled.tiles import Tile, tile_stage
+from qwpipe.noise import estimation
+from qwpipe.noise.gaps import either, find_mutes
+from qwpipe.noise.model import Noise
 
 _SAMPLED_TILES = 24
 _CELLS = {1: (2048,), 2: (256, 128), 3: (40, 40, 128)}  # by the number of axes
@@ -117,32 +118,22 @@ def sample_noise(samples: Samples, axes: Sequence[int], local: bool, mask: Lazy 
         most = [_DEPTH_CELLS if axis == axes[-1] else _LATERAL_CELLS for axis in range(len(shape))]
         lattice = tuple(spread(total, min(total, count)) for total, count in zip(tiling.grid, most, strict=True))
     work = 24 * tiling.samples * samples.dtype.itemsize
-    kernel = partial(_summarise_samples, tiling, samples.dtype)
-    inputs = {"samples": tiling.haloed(samples.lazy)} | ({"mask": tiling.haloed(mask)} if mask else {})
-    stage = Stage("noise", tiling.grid, kernel, inputs, {}, work, tiling)
+    stage = tile_stage("noise", samples, tiling, _summarise_samples, work, {}, mask=mask and tiling.haloed(mask))
     finish = partial(_field, tiling, lattice if local else None)
     return Reduction(stage, join_summaries, finish, partial(_describe_field, axes[-1]), lattice)
 
 
-def noise_input(
+def given_or_sampled(
     samples: Samples, axes: Sequence[int], sigma: float | None, *, local: bool = False, mask: Any = None
-) -> tuple[NoiseField | None, dict[str, Any]]:
-    """The noise that the user gave, or else the input, ``noise``, through which a stage receives an estimate.
-
-    `mask` is the stage's input of that name, if it has one.
-    """
-    if sigma is None:
-        return None, {"noise": sample_noise(samples, axes, local, mask and mask.array)}
-    return NoiseField(Noise((check_number("sigma", sigma),))), {}
+) -> NoiseField | Reduction:
+    """The noise that the user gave, or else its estimate. `mask` is the `Input` of a mask of missing samples."""
+    return sample_noise(samples, axes, local, mask and mask.array) if sigma is None else NoiseField(Noise((sigma,)))
 
 
-def _summarise_samples(tiling: Tiling, dtype: np.dtype, index: Index, inputs: dict[str, Any]) -> Arrays:
-    stack = working_stack(inputs["samples"], tiling, dtype)
-    masked = (
-        tiling.to_stack(np.broadcast_to(inputs["mask"] != 0, inputs["samples"].shape)) if "mask" in inputs else None
-    )
-    missing = either(find_missing(stack), masked)
-    summary = summarise_tile(tiling, index, stack, either(missing, find_mutes(stack)))
+def _summarise_samples(tile: Tile, mask: np.ndarray | None = None) -> Arrays:
+    masked = None if mask is None else tile.spread(mask != 0)
+    missing = either(tile.missing, masked)
+    summary = summarise_tile(tile.tiling, tile.index, tile.stack, either(missing, tile.muted))
     return summary | {"empty": np.array([missing is not None and missing.all()])}
 
 

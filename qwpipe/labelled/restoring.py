@@ -1,32 +1,31 @@
 """What the restoration steps share: the choice of a transform, and the memory that it takes."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-from qwpipe.api.coefficients import Frame
-from qwpipe.api.samples import Dims, Samples
-from qwpipe.api.transforming import check_transform
-from qwpipe.restoration.denoising import Denoiser, suited_levels
-from qwpipe.tiling.grid import Tiling
+from qwpipe.engine.grid import Tiling
+from qwpipe.labelled.frame import Frame
+from qwpipe.labelled.samples import Samples
+from qwpipe.noise.denoiser import Denoiser, suited_levels
+from qwpipe.transforms import check_transform
 from qwpipe.transforms.base import Transform
 from qwpipe.transforms.plan import Key
 
 
-def choose_transform(given: Any, levels: Sequence[Key], samples: Samples, axes: Sequence[int], dims: Dims) -> Transform:
+def choose_transform(
+    samples: Samples, axes: Sequence[int], levels: Sequence[Key], options: Mapping[str, Any]
+) -> Transform:
     """The user's transform; or, for a family's name, its other settings or nothing, `levels` as far as the axes' lengths allow."""
+    given = options.get("transform")
     if isinstance(given, Transform):
         # Its settings per axis follow the user's order of dimensions, and the steps put the temporal one last.
-        listed = [axis for axis in samples.axes(dims) if axis in axes] if dims is not None else sorted(axes)
+        listed = samples.as_listed(axes, options["dims"])
         given.period(len(axes))
         return given.transposed([listed.index(axis) for axis in axes])
     lengths = [samples.array.shape[axis] for axis in axes]
     return check_transform("qwp" if given is None else given).at_depths(suited_levels(levels, lengths))
-
-
-def transform_record(given: Transform | str | None) -> Any:
-    return given.settings() if isinstance(given, Transform) else given
 
 
 def streaming_bytes(transform: Transform, tiling: Tiling, dtype: np.dtype, *, analyses: int = 1) -> int:
@@ -41,9 +40,3 @@ def denoiser_bytes(denoiser: Denoiser, tiling: Tiling, dtype: np.dtype) -> int:
     first = streaming_bytes(denoiser.first, tiling, dtype)
     second = streaming_bytes(denoiser.second, tiling, dtype, analyses=2) + 3 * stack if denoiser.second else 0
     return max(first, second) + 2 * stack
-
-
-def restore_gaps(result: np.ndarray, missing: np.ndarray | None, muted: np.ndarray | None) -> None:
-    for mask, value in ((muted, 0), (missing, np.nan)):
-        if mask is not None:
-            result[mask] = value

@@ -1,7 +1,6 @@
 """Arrays of samples as the operations take and return them, and the options that they all share."""
 
-import json
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,22 +8,17 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
-from qwpipe import _buffers
-from qwpipe.errors import QwpipeError, check_choice, check_integer, suggest
+from qwpipe.declaration import Result
+from qwpipe.engine.arrays import ArraySource, Index, Lazy
+from qwpipe.engine.graph import to_dask
+from qwpipe.engine.grid import Tiling, choose_tiling
+from qwpipe.engine.stages import Arrays, Stage
+from qwpipe.errors import QwpipeError, check_integer, suggest
 from qwpipe.io.packing import unpack_array
-from qwpipe.io.sources import default_dims, lazy_of, plain_data, temporal_axis
-from qwpipe.tiling.arrays import ArraySource, Lazy
-from qwpipe.tiling.graph import to_dask
-from qwpipe.tiling.grid import BOUNDARIES, Tiling, choose_tiling
+from qwpipe.io.sources import default_dims, lazy_of, temporal_axis
+from qwpipe.labelled.history import check_records, describe_tiling, with_step
+from qwpipe.labelled.options import Dims, Sizes, TilingOptions
 from qwpipe.transforms.base import MAX_AXES, working_dtype
-
-Dims = Sequence[Hashable] | str | int | None
-Sizes = int | Sequence[int] | Mapping[Any, int] | None
-
-HISTORY_KEY = "qwpipe_history"
-_RECORDS = {HISTORY_KEY: list, "qwpipe_measured": list} | dict.fromkeys(
-    ("qwpipe_pipeline", "segy_file", "envi_header", "raster_packing", "raster_tags"), dict
-)
 
 
 @dataclass(frozen=True)
@@ -98,25 +92,26 @@ class Samples:
         """`axes`, with the temporal one at the end, where the restoration methods expect it."""
         return tuple(sorted(self.axes(dims), key=lambda axis: axis == self.temporal))
 
+    def as_listed(self, axes: Sequence[int], dims: Dims) -> list[int]:
+        """`axes` in the user's order, which settings by axis follow."""
+        return sorted(axes) if dims is None else [axis for axis in self.axes(dims) if axis in axes]
+
     def tiling(
         self,
         axes: Sequence[int],
         period: Sequence[int],
-        tile: Sizes,
-        halo: Sizes,
-        boundary: str,
-        dims: Dims = None,
+        options: TilingOptions,
         **defaults: int | None,
     ) -> Tiling:
         """Check the user's tiling options and complete them. Lists follow the order of `dims`."""
-        listed = [axis for axis in self.axes(dims) if axis in axes] if dims is not None else sorted(axes)
+        listed = self.as_listed(axes, options["dims"])
         return choose_tiling(
             self.array.shape,
             axes,
             period,
-            tile=self._sizes("tile", tile, listed, axes, 1),
-            halo=self._sizes("halo", halo, listed, axes, 0),
-            boundary=check_choice("boundary", boundary, BOUNDARIES),
+            tile=self._sizes("tile", options["tile"], listed, axes, 1),
+            halo=self._sizes("halo", options["halo"], listed, axes, 0),
+            boundary=options["boundary"],
             **defaults,
         )
 
@@ -137,13 +132,45 @@ class Samples:
             given = {} if sizes is None else dict.fromkeys(axes, sizes)
         return [check_integer(name, given[axis], least, 2**31) if axis in given else None for axis in axes]
 
-    def result(self, values: Lazy, step: str, **settings: Any) -> Any:
-        """`values` as what the user passed: a lazy DataArray with the same labels, a dask array, or an ndarray."""
-        data = to_dask(values)
-        if self.kind is not xr.DataArray:
-            return data if self.kind is da.Array else data.compute()
-        attrs = with_step(self.array.attrs, step, **settings)
-        return xr.DataArray(xr.Variable(self.array.dims, data), self.array.coords, name=self.array.name, attrs=attrs)
+    def result(self, stage: Stage, **resolved: Any) -> Result[Any]:
+        """The ``samples`` that `stage` makes. `resolved` is recorded in place of the arguments of those names."""
+        return _Made(self, stage, resolved)
+
+
+@dataclass(frozen=True)
+class _Made(Result[Any]):
+    source: Samples
+    stage: Stage
+    resolved: dict[str, Any]
+
+    def finish(self, step: str, settings: dict[str, Any]) -> Any:
+        """As what the user passed: a lazy DataArray with the same labels, a dask array, or an ndarray."""
+        assert self.stage.tiling is not None
+        source, with_removed = self.source, settings.pop("return_removed", False)
+        settings |= self.resolved | describe_tiling(self.stage.tiling, source.array.dims)
+        result = self._as_given(self.stage["samples"], with_step(source.array.attrs, step, **settings))
+        if not with_removed:
+            return result
+        if isinstance(result, np.ndarray):
+            return result, source.array.values.astype(source.dtype) - result
+        return result, self._as_given(
+            self._removed(), with_step(source.array.attrs, step, **settings, output="removed")
+        )
+
+    def _as_given(self, values: Lazy, attrs: dict[Any, Any]) -> Any:
+        data, array = to_dask(values), self.source.array
+        if self.source.kind is not xr.DataArray:
+            return data if self.source.kind is da.Array else data.compute()
+        return xr.DataArray(xr.Variable(array.dims, data), array.coords, name=array.name, attrs=attrs)
+
+    def _removed(self) -> Lazy:
+        layout = self.stage.outputs["samples"]
+        inputs = {"before": layout.of(self.source.lazy), "after": layout.of(self.stage["samples"])}
+        return Stage("removed", self.stage.grid, _subtract, inputs, {"samples": layout})["samples"]
+
+
+def _subtract(index: Index, inputs: dict[str, Any]) -> Arrays:
+    return {"samples": np.subtract(inputs["before"], inputs["after"], out=inputs["after"])}
 
 
 def _as_numbers(data: Any, step: str) -> np.ndarray:
@@ -153,41 +180,3 @@ def _as_numbers(data: Any, step: str) -> np.ndarray:
         raise QwpipeError(
             f"{step} cannot make an array of its input: {error}; give numbers in rows of one length"
         ) from None
-
-
-def check_records(attrs: Mapping[Any, Any]) -> None:
-    """Refuse attributes that bear the names of qwpipe's records, but are not the JSON text that it writes."""
-    for key in _RECORDS.keys() & attrs.keys():
-        try:
-            record = json.loads(attrs[key])
-        except (ValueError, TypeError):
-            record = None
-        steps = record if key == HISTORY_KEY and isinstance(record, list) else []
-        if not isinstance(record, _RECORDS[key]) or not all(isinstance(s, dict) and "step" in s for s in steps):
-            raise QwpipeError(f"the attribute {key} is not the record that qwpipe keeps under that name; remove it")
-
-
-def working_stack(block: np.ndarray, tiling: Tiling, dtype: np.dtype) -> np.ndarray:
-    """A tile's window as a contiguous (batch, *extended) stack in working precision, which may be changed."""
-    stack = tiling.to_stack(block)
-    if stack.dtype == dtype and stack.flags.c_contiguous and stack.flags.writeable:
-        return stack
-    converted = _buffers.empty(stack.shape, dtype)
-    converted[...] = stack
-    return converted
-
-
-def describe_tiling(tiling: Tiling, names: Sequence[Hashable]) -> dict[str, Any]:
-    return {
-        "dims": [str(names[axis]) for axis in tiling.axes],
-        "tile": [tiling.core[axis] for axis in tiling.axes],
-        "halo": [tiling.halo[axis] for axis in tiling.axes],
-        "boundary": tiling.boundary,
-    }
-
-
-def with_step(attrs: Mapping[Any, Any], step: str, **settings: Any) -> dict[Any, Any]:
-    """`attrs` with one more step in their history. It is JSON text, which every format can hold."""
-    given = {key: value for key, value in settings.items() if value is not None}
-    history = [*json.loads(attrs.get(HISTORY_KEY, "[]")), plain_data({"step": step, **given})]
-    return {**attrs, HISTORY_KEY: json.dumps(history)}

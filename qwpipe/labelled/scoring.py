@@ -5,10 +5,9 @@ import math
 import numpy as np
 import xarray as xr
 
+from qwpipe.engine.arrays import Source, fit_block
+from qwpipe.engine.grid import Tiles, Tiling
 from qwpipe.io.sources import lazy_of
-from qwpipe.tiling.arrays import Source, fit_block
-from qwpipe.tiling.grid import Tiling
-from qwpipe.tiling.stages import Tiles
 
 _BLOCKS, _BLOCK_BYTES = 32, 2**20
 

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from qwpipe.api.samples import with_step
+from qwpipe.engine.arrays import Selection, Source
 from qwpipe.errors import QwpipeError, check_integer, suggest
 from qwpipe.io.sources import lazy_of, lazy_variable
-from qwpipe.tiling.arrays import Selection, Source
+from qwpipe.labelled.history import with_step
 
 
 def select_part(array: xr.DataArray, select: Mapping[str, Any]) -> xr.DataArray:

@@ -5,12 +5,12 @@ from typing import Any
 
 import xarray as xr
 
-from qwpipe.api.samples import check_records
 from qwpipe.errors import QwpipeError
 from qwpipe.io import zarr_store
 from qwpipe.io.formats import ZARR, Format
 from qwpipe.io.packing import unpack_array, unpack_dataset
 from qwpipe.io.sources import DECODED_KEYS, plain_data
+from qwpipe.labelled.history import check_records
 
 
 def storable(data: Any, format: Format) -> Any:

@@ -1,1 +1,1 @@
-"""Methods for one stack of blocks in memory, (batch, *shape), written once for any transform."""
+"""NumPy kernels that several steps use, for a stack of blocks (batch, *shape): noise, gains against it, and gaps."""

@@ -9,8 +9,8 @@ import numpy as np
 
 from qwpipe import _buffers
 from qwpipe._jit import kernel
-from qwpipe.restoration import gains
-from qwpipe.restoration.noise import Noise
+from qwpipe.noise import gains
+from qwpipe.noise.model import Noise
 from qwpipe.transforms.base import Transform
 from qwpipe.transforms.plan import Key
 

@@ -12,9 +12,9 @@ from collections.abc import Mapping
 import numpy as np
 import scipy.ndimage
 
-from qwpipe.restoration.gaps import bridge, normalise
-from qwpipe.restoration.inpainting import inpaint_stack
-from qwpipe.restoration.noise import Noise
+from qwpipe.noise.filling import inpaint_stack
+from qwpipe.noise.gaps import bridge, normalise
+from qwpipe.noise.model import Noise
 from qwpipe.transforms.qwp import QWP
 
 _SHORTEST_AXIS = 8  # a shorter one has no wavenumbers to choose from

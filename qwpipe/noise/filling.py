@@ -6,10 +6,10 @@ import math
 import numpy as np
 import scipy.ndimage
 
-from qwpipe.restoration import gains
-from qwpipe.restoration.denoising import shrink_stack
-from qwpipe.restoration.gaps import share_nearby
-from qwpipe.restoration.noise import Noise
+from qwpipe.noise import gains
+from qwpipe.noise.denoiser import shrink_stack
+from qwpipe.noise.gaps import share_nearby
+from qwpipe.noise.model import Noise
 from qwpipe.transforms.base import Transform
 from qwpipe.transforms.plan import Key
 

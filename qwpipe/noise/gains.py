@@ -10,7 +10,7 @@ from importlib import resources
 import numpy as np
 
 from qwpipe._jit import inlined, kernel
-from qwpipe.restoration.energy import energies, reciprocal, rows, window, window_steps
+from qwpipe.noise.energy import energies, reciprocal, rows, window, window_steps
 
 FEATURES, UNITS = 6, 12
 OFFSET, CEILING = np.float32(0.3), np.float32(256)

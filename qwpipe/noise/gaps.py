@@ -39,7 +39,9 @@ def find_mutes(stack: np.ndarray, tolerance: float = 0.0) -> np.ndarray | None:
 
 
 def either(first: np.ndarray | None, second: np.ndarray | None) -> np.ndarray | None:
-    return first if second is None else second if first is None else first | second
+    if first is None or second is None:
+        return second if first is None else first
+    return first | second
 
 
 def share_nearby(known: np.ndarray) -> np.ndarray:

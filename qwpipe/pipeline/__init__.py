@@ -1,1 +1,1 @@
-"""Pipelines: the YAML document, its schema, the steps, and the runner. A thin layer over the API."""
+"""Pipelines: the YAML document, its schema, and the runner. A thin layer over the steps."""

@@ -11,21 +11,24 @@ from typing import Any
 
 import xarray as xr
 
+from qwpipe._attributes import PIPELINE_KEY
 from qwpipe._version import __version__
-from qwpipe.api import files
-from qwpipe.api.samples import HISTORY_KEY
-from qwpipe.api.selecting import take_part
-from qwpipe.api.transforming import inverse
+from qwpipe.engine.job import Job
+from qwpipe.engine.locations import redact
+from qwpipe.engine.schedulers import choose_executor
+from qwpipe.engine.sizes import format_duration, format_size
+from qwpipe.engine.targets import PageTarget
 from qwpipe.errors import QwpipeError
-from qwpipe.execution.executors import choose_executor
-from qwpipe.execution.job import Job
-from qwpipe.execution.sizes import format_duration, format_size
-from qwpipe.execution.targets import PIPELINE_KEY, DataTarget, PageTarget
-from qwpipe.io.locations import redact
+from qwpipe.io.outputs import DataTarget, add_output
+from qwpipe.labelled import files
+from qwpipe.labelled.history import steps_of
+from qwpipe.labelled.selecting import take_part
+from qwpipe.pipeline import steps
 from qwpipe.pipeline.document import Document, Place
-from qwpipe.pipeline.schema import Source, validate
-from qwpipe.pipeline.steps import Report, Save, Setting, Step
+from qwpipe.pipeline.keys import Model, PluginKeys, ReportKeys, SaveKeys
+from qwpipe.pipeline.schema import SourceKeys, validate
 from qwpipe.report import page
+from qwpipe.steps.inverse import inverse
 
 _LIBRARIES = ("numpy", "scipy", "numba", "xarray", "dask", "zarr")
 
@@ -39,64 +42,79 @@ class Trial:
     out: str | None = None
 
 
-class Built(Setting):
+class Built:
     """A pipeline whose steps have been applied, lazily."""
 
-    def __init__(self, document: Document, trial: Trial | None, overwrite: bool) -> None:
+    def __init__(self, document: Document, trial: Trial | None = None, *, overwrite: bool = False) -> None:
         self.document, self.pipeline, self._trial = document, validate(document), trial
-        self.tiling = self.pipeline.tiling
         with document.at(("execution",)):
             settings = self.pipeline.execution
             self.job = Job(choose_executor(settings.workers, settings.memory, settings.scheduler), overwrite=overwrite)
         with document.at(("source",), ("source", "synthetic")):
             self.source = open_source(self.pipeline.source)
-        self.outputs: list[tuple[Place, Save, DataTarget]] = []
+        self.outputs: list[tuple[Place, SaveKeys, DataTarget]] = []
         self.reports: list[tuple[Place, PageTarget]] = []
         self.began = time.monotonic()
         self.tilings: dict[int, dict[str, Any]] = {}
         """What each tiled step, by its number, made of the tiling options."""
         self._record = json.dumps({"pipeline": self.pipeline.resolved(), "versions": versions()})
-        self._last: list[tuple[Place, Any, Save | Report]] = []
+        self._last: list[tuple[Place, Any, SaveKeys | ReportKeys]] = []
         self._place: Place = ()
         self._apply(self.pipeline.actions())
 
-    def _apply(self, steps: list[Step]) -> None:
+    def _apply(self, actions: list[tuple[str, Model]]) -> None:
         data, trial = self._part(self.source), self._trial
-        for number, step in enumerate(steps):
-            self._place = ("steps", number, step.name)
-            step = step.model_copy(update=trial.tilings.get(number)) if trial else step
+        for number, (name, keys) in enumerate(actions):
+            self._place = ("steps", number, name)
             with self.document.at(self._place, ("tiling",)):
-                before, data = data, step.apply(data, self)
-            entry = json.loads(data.attrs.get(HISTORY_KEY, "[{}]"))[-1] if data is not before else {}
-            if "tile" in entry and "tile" in type(step).model_fields:
-                self.tilings[number] = {
-                    key: dict(zip(entry["dims"], entry[key], strict=True)) for key in ("tile", "halo")
-                }
-        if trial and trial.out:
+                data = self._step(data, number, name, keys)
+        if trial is None:
+            self._add_last(name)
+        elif trial.out:
             data = inverse(data) if isinstance(data, xr.DataTree) else data
             if not isinstance(data, xr.DataArray) or data.dims != self.source.dims:
-                raise QwpipeError(
-                    f"a preview compares samples with the source, but {steps[-1].name} makes something else"
-                )
-            self._add(data, Save(path=trial.out))
-        if not trial and not isinstance(steps[-1], Save | Report):
-            message = f"the result of {steps[-1].name} would be lost; add a step '- save: result.zarr' after it"
+                raise QwpipeError(f"a preview compares samples with the source, but {name} makes something else")
+            self._add(data, SaveKeys(path=trial.out))
+
+    def _step(self, data: Any, number: int, name: str, keys: Model) -> Any:
+        if isinstance(keys, SaveKeys):
+            if not self._trial:
+                self._add(data, keys)
+            return data
+        if isinstance(keys, ReportKeys):
+            self._last.append((self._place, data, keys))
+            return data
+        if isinstance(keys, PluginKeys):
+            name, result = keys.use, steps.call_plugin(keys.use, data, keys.arguments or {})
+        else:
+            result = self._call(data, number, name, Model.given(keys))
+        steps.check_result(name, result)
+        return result
+
+    def _call(self, data: Any, number: int, name: str, keys: dict[str, Any]) -> Any:
+        keys |= self._trial.tilings.get(number, {}) if self._trial else {}
+        tiling = Model.given(self.pipeline.tiling)
+        result = steps.call(steps.function_of(name), data, keys, tiling, lambda path: self._part(files.read(path)))
+        if steps.REMOVED in keys and isinstance(result, tuple):
+            result, removed = result
+            self._last.append((self._place, removed, SaveKeys(path=keys[steps.REMOVED])))
+        if steps.group_of(name, "tile"):
+            entry = steps_of(result.attrs)[-1]
+            self.tilings[number] = {key: dict(zip(entry["dims"], entry[key], strict=True)) for key in ("tile", "halo")}
+        return result
+
+    def _add_last(self, last_step: str) -> None:
+        """By-products are made after all else, and read what the saves stored."""
+        if last_step not in ("save", "report"):
+            message = f"the result of {last_step} would be lost; add a step '- save: result.zarr' after it"
             raise QwpipeError(self.document.error(self._place, message))
-        for place, data, last in self._last:
+        for place, data, keys in self._last:
             self._place = place
             with self.document.at(place):
-                self._add(data, last) if isinstance(last, Save) else self._add_report(data, last)
-
-    def save(self, data: Any, step: Save) -> None:
-        if not self._trial:
-            self._add(data, step)
-
-    def at_end(self, data: Any, step: Save | Report) -> None:
-        if not self._trial:
-            self._last.append((self._place, data, step))
-
-    def load(self, path: str) -> Any:
-        return self._part(files.read(path))
+                if isinstance(keys, SaveKeys):
+                    self._add(data, keys)
+                else:
+                    self._add_report(data, keys)
 
     def _part(self, data: Any) -> Any:
         """A trial's part of the source, or of a mask on the same grid."""
@@ -108,16 +126,16 @@ class Built(Setting):
             data, {own: self._trial.picks[dim] for own, dim in pairs if data.sizes[own] == self.source.sizes[dim]}
         )
 
-    def _add(self, data: Any, step: Save) -> None:
+    def _add(self, data: Any, step: SaveKeys) -> None:
         marked = data.copy(deep=False)
         marked.attrs = data.attrs | {PIPELINE_KEY: self._record}
         options = {
             key: value for key, value in step.given().items() if key not in ("path", "format", "storage_options")
         }
-        target = self.job.add(files.prepare_save(marked, step.path, step.format, step.storage_options, options))
+        target = add_output(self.job, files.prepare_save(marked, step.path, step.format, step.storage_options, options))
         self.outputs.append((self._place, step, target))
 
-    def _add_report(self, data: Any, step: Report) -> None:
+    def _add_report(self, data: Any, step: ReportKeys) -> None:
         if (
             not isinstance(data, xr.DataArray)
             or not isinstance(self.source, xr.DataArray)
@@ -135,11 +153,11 @@ class Built(Setting):
 
         def render(known: Mapping[str, Any]) -> str:
             facts = {"Input": redact(self.pipeline.source.path or "synthetic"), "Output": str(saved[0].at)}
-            outputs = {"Output": self.job.stored(saved[0], known)}
+            outputs = {"Output": saved[0].stored(known)}
             return page.render(self.source, outputs, truth, facts | {"Time": self.cost()})
 
         target = PageTarget(page.report_location(step.path), render, page.is_report)
-        self.job.add_target(target)
+        self.job.add(target)
         self.reports.append((self._place, target))
 
     def cost(self) -> str:
@@ -156,7 +174,7 @@ class Built(Setting):
         )
 
     def check(self) -> None:
-        """Report an existing output, or too low a memory limit, with its line."""
+        """ReportKeys an existing output, or too low a memory limit, with its line."""
         for place, target in [*((place, target) for place, _, target in self.outputs), *self.reports]:
             with self.document.at(place):
                 self.job.check_existing(target)
@@ -164,11 +182,7 @@ class Built(Setting):
             self.job.peak()
 
 
-def build(document: Document, trial: Trial | None = None, *, overwrite: bool = False) -> Built:
-    return Built(document, trial, overwrite)
-
-
-def open_source(source: Source) -> Any:
+def open_source(source: SourceKeys) -> Any:
     if source.synthetic:
         return files.arrange(source.synthetic.recipe().build(), source.dims, source.select)
     return files.read(**source.given())

@@ -11,8 +11,8 @@ from typing import Any
 from ruamel.yaml import YAML, events
 from ruamel.yaml.error import MarkedYAMLError, YAMLError
 
+from qwpipe.engine.locations import redact
 from qwpipe.errors import QwpipeError
-from qwpipe.io.locations import redact
 
 Place = tuple[str | int, ...]
 

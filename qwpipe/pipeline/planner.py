@@ -5,12 +5,12 @@ from typing import Any
 
 import xarray as xr
 
-from qwpipe.api.coefficients import SOURCE_KEY
+from qwpipe.engine.limits import check_disk, scratch_bytes
+from qwpipe.engine.locations import redact
+from qwpipe.engine.passes import Pass
+from qwpipe.engine.sizes import format_size
 from qwpipe.errors import QwpipeError
-from qwpipe.execution.job import scratch_bytes
-from qwpipe.execution.passes import Pass
-from qwpipe.execution.sizes import format_size
-from qwpipe.io.locations import redact
+from qwpipe.labelled.coefficients import SOURCE_KEY
 from qwpipe.pipeline.builder import Built
 
 
@@ -34,7 +34,7 @@ def describe_plan(built: Built) -> str:
         f"Memory   {format_size(job.peak())} projected, of {format_size(executor.memory)} allowed, on {executor.name}"
     )
     try:
-        job.check_disk()
+        check_disk(job.targets)
     except QwpipeError as error:  # a plan may be made on another machine than the run
         lines.append(f"Disk     a run here would be refused: {error}")
     return "\n".join(lines)

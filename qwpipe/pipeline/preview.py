@@ -11,11 +11,11 @@ from typing import Any
 
 import xarray as xr
 
-from qwpipe.api import files
-from qwpipe.api.selecting import pick, take_part
+from qwpipe.engine.progress import Progress
 from qwpipe.errors import QwpipeError
-from qwpipe.execution.progress import Progress
-from qwpipe.pipeline.builder import Built, Trial, build
+from qwpipe.labelled import files
+from qwpipe.labelled.selecting import pick, take_part
+from qwpipe.pipeline.builder import Built, Trial
 from qwpipe.pipeline.document import Document, parse_value
 from qwpipe.report import page
 
@@ -31,7 +31,7 @@ def preview(
         path or os.path.splitext(os.path.basename(document.name))[0] + "-preview.html", overwrite=True
     )
     variants = _variants(document, sweep)
-    plans = {name: build(variant, Trial()) for name, variant in variants.items()}
+    plans = {name: Built(variant, Trial()) for name, variant in variants.items()}
     full = next(iter(plans.values()))
     source, truth = full.source, full.truth()
     if not isinstance(source, xr.DataArray) or any(not plan.source.sizes == source.sizes for plan in plans.values()):
@@ -46,7 +46,7 @@ def preview(
             tiles = _tiles(plans[name])
             picks = {dim: _outward(part, tiles.get(dim, 1), source.sizes[dim]) for dim, part in shown.items()}
             trial = Trial(picks, plans[name].tilings, os.path.join(folder, f"{number}.zarr"))
-            built = build(variant, trial)
+            built = Built(variant, trial)
             built.job.run(progress)
             facts[f"Time: {name}"] = built.cost()
             inner = {

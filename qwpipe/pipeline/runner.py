@@ -8,11 +8,11 @@ from typing import Any
 
 import xarray as xr
 
-from qwpipe.api import scoring
+from qwpipe.engine.locations import Location
+from qwpipe.engine.progress import Progress
 from qwpipe.errors import QwpipeError
-from qwpipe.execution.progress import Progress
-from qwpipe.io.locations import Location
-from qwpipe.pipeline.builder import Built, build
+from qwpipe.labelled import scoring
+from qwpipe.pipeline.builder import Built
 from qwpipe.pipeline.document import Document, load
 
 log = logging.getLogger("qwpipe")
@@ -41,7 +41,7 @@ def run(
         Replace earlier outputs, once the new ones are whole.
     """
     document = prepare(pipeline, set, workers=workers, memory=memory, scheduler=scheduler)
-    execute(build(document, overwrite=overwrite), Progress())
+    execute(Built(document, overwrite=overwrite), Progress())
 
 
 def prepare(
@@ -71,7 +71,7 @@ def execute(built: Built, progress: Progress) -> None:
                 isinstance(data, xr.DataArray) and data.name == built.source.name and data.data is not built.source.data
             )
             if truth is not None and place[-1] == "save" and restored and data.sizes == truth.sizes:
-                reference, arrays = scoring.spread_samples(truth), (built.source, built.job.stored(target, known))
+                reference, arrays = scoring.spread_samples(truth), (built.source, target.stored(known))
                 scores[target.at] = tuple(scoring.snr(reference, scoring.spread_samples(array)) for array in arrays)
 
     built.job.run(progress, inspect)

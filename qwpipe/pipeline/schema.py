@@ -1,19 +1,22 @@
 """The one schema of a pipeline, and its violations as messages with file, line and remedy."""
 
 import dataclasses
+import functools
+import warnings
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, ValidationError, create_model, model_validator
 from pydantic.json_schema import GenerateJsonSchema
 
+from qwpipe.engine.locations import HIDDEN, redact
 from qwpipe.errors import QwpipeError, suggest
 from qwpipe.io import synthetic
-from qwpipe.io.locations import HIDDEN, redact
-from qwpipe.pipeline.document import Document, Place
-from qwpipe.pipeline.fields import AnyCase, Model, Text
-from qwpipe.pipeline.steps import STEPS, PathModel, Step, Tiling
+from qwpipe.pipeline import steps as known_steps
+from qwpipe.pipeline.document import Document, Place, step_name
+from qwpipe.pipeline.keys import AnyCase, Model, PathModel, Text
 
 PIPELINE_VERSION = 1
+_ENTRY = "Step"
 
 
 class Synthetic(Model):
@@ -48,7 +51,7 @@ class Synthetic(Model):
         return kind(**{key: tuple(v) if isinstance(v, list) else v for key, v in self.given().items()})
 
 
-class Source(PathModel):
+class SourceKeys(PathModel):
     """Where the data comes from: a path, or a synthetic recipe."""
 
     path: Text | None = None
@@ -112,27 +115,42 @@ def _spelt_out(entry: Any) -> Any:
     return {name: {} if arguments is None else arguments for name, arguments in entry.items()}
 
 
-_fields: dict[str, Any] = {name: (step | None, None) for name, step in STEPS.items()}
-Entry = create_model("Step", __base__=Model, __doc__="One step, under its name.", **_fields)
-
-
 class Pipeline(Model):
     """A qwpipe pipeline."""
 
     version: Literal[1] = 1
     """The version of this format."""
-    source: Source
-    tiling: Tiling = Tiling()
-    steps: Annotated[list[Annotated[Entry, BeforeValidator(_spelt_out)]], Field(min_length=1)]  # type: ignore[valid-type]
-    """Applied in order. Steps between two saves are fused for each tile."""
+    source: SourceKeys
+    tiling: known_steps.TilingKeys = known_steps.TilingKeys()  # type: ignore[valid-type]
+    steps: list[Any]
     execution: Execution = Execution()
 
-    def actions(self) -> list[Step]:
-        return [next(step for _, step in entry if step is not None) for entry in self.steps]  # type: ignore[attr-defined]
+    def actions(self) -> list[tuple[str, Model]]:
+        """The name and the keys of each step."""
+        return [next((name, keys) for name, keys in entry if keys is not None) for entry in self.steps]
 
     def resolved(self) -> dict[str, Any]:
         """The pipeline as it ran, as plain data that runs again, less its secrets."""
         return _without_secrets(self.given())
+
+
+@functools.cache
+def _with_steps(models: tuple[tuple[str, type[Model]], ...]) -> type[Pipeline]:
+    """The schema of pipelines with these steps. Making it for those in use spares the import of all others."""
+    fields: dict[str, Any] = {name: (model | None, None) for name, model in models}
+    entry: Any = create_model(_ENTRY, __base__=Model, __doc__="One step, under its name.", **fields)
+    listed = Field(min_length=1, description="Applied in order. Steps between two saves are fused for each tile.")
+    steps = list[Annotated[entry, BeforeValidator(_spelt_out)]]
+    return create_model("Pipeline", __base__=Pipeline, __doc__=Pipeline.__doc__, steps=(steps, listed))
+
+
+def _steps_in(document: Document) -> tuple[tuple[str, type[Model]], ...]:
+    models, listed = {}, document.data.get("steps")
+    for number, name in enumerate(map(step_name, listed if isinstance(listed, list) else [])):
+        if isinstance(name, str) and known_steps.is_step(name):
+            with document.at(("steps", number)):
+                models[name] = known_steps.model_of(name)
+    return tuple(models.items())
 
 
 def validate(document: Document) -> Pipeline:
@@ -142,26 +160,33 @@ def validate(document: Document) -> Pipeline:
     if isinstance(version := data.get("version"), int) and version > PIPELINE_VERSION:
         message = f"pipeline version {version} is newer than this qwpipe, which reads version {PIPELINE_VERSION}; upgrade qwpipe"
         raise QwpipeError(document.error(("version",), message))
+    model = _with_steps(_steps_in(document))
     try:
-        return Pipeline.model_validate(data)
+        return model.model_validate(data)
     except ValidationError as invalid:
         found: dict[Place, list[Any]] = {}
         for error in invalid.errors():
-            found.setdefault(_place(error["loc"])[0], []).append(error)
+            found.setdefault(_place(model, error["loc"])[0], []).append(error)
         raise QwpipeError(
-            "\n".join(document.error(place, _explain(place, errors)) for place, errors in found.items())
+            "\n".join(document.error(place, _explain(model, place, errors)) for place, errors in found.items())
         ) from None
 
 
 def json_schema() -> dict[str, Any]:
     """The schema for editors, with the short forms that the validators accept."""
-    schema = Pipeline.model_json_schema()
+    steps = {}
+    for name in known_steps.names():
+        try:
+            steps[name] = known_steps.model_of(name)
+        except QwpipeError as error:
+            warnings.warn(str(error), stacklevel=2)
+    schema = _with_steps(tuple(steps.items())).model_json_schema()
     models = schema["$defs"]
-    candidates: list[type[Model]] = [Source, *STEPS.values()]
+    candidates: list[type[Model]] = [SourceKeys, *steps.values()]
     for model in candidates:
         if issubclass(model, PathModel):
             models[model.__name__] = {"anyOf": [{"type": "string"}, models[model.__name__]]}
-    bare = [name for name, step in STEPS.items() if not any(f.is_required() for f in step.model_fields.values())]
+    bare = [name for name, step in steps.items() if not any(f.is_required() for f in step.model_fields.values())]
     models["Step"] = {"anyOf": [{"enum": bare}, models["Step"] | {"minProperties": 1, "maxProperties": 1}]}
     return {"$schema": GenerateJsonSchema.schema_dialect} | schema
 
@@ -172,9 +197,8 @@ def _models_in(annotation: Any) -> list[type[Model]]:
     return [model for part in getattr(annotation, "__args__", ()) for model in _models_in(part)]
 
 
-def _place(location: tuple[Any, ...]) -> tuple[Place, type[Model]]:
+def _place(model: type[Model], location: tuple[Any, ...]) -> tuple[Place, type[Model]]:
     """The keys of an error's location, without the names of union members, and the model that holds the last."""
-    model: type[Model] = Pipeline
     place: list[str | int] = []
     for n, key in enumerate(location):
         place.append(key)
@@ -202,14 +226,16 @@ _EXPECTED = {
 }
 
 
-def _explain(place: Place, errors: list[Any]) -> str:
+def _explain(pipeline: type[Model], place: Place, errors: list[Any]) -> str:
     key, error = next((key for key in reversed(place) if isinstance(key, str)), "the pipeline"), errors[0]
-    model = _place(error["loc"])[1]
+    model = _place(pipeline, error["loc"])[1]
     if error["type"] == "extra_forbidden" and (key.isdecimal() or ":" in key):
         remedy = "write numbers with a decimal point, not a comma" if key.isdecimal() else "put a space after the colon"
         return f"unknown key {key.partition(':')[0] + ':' * (':' in key)!r}; {remedy}"
+    if error["type"] == "extra_forbidden" and model.__name__ == _ENTRY:
+        return f"unknown step {key!r}; {suggest(key, known_steps.names())}"
     if error["type"] == "extra_forbidden":
-        return f"unknown {'step' if model is Entry else 'key'} {key!r}; {suggest(key, model.model_fields)}"
+        return f"unknown key {key!r}; {suggest(key, model.model_fields)}"
     if error["type"] == "missing":
         return f"the key {key!r} is missing; add it"
     if error["type"] == "value_error":

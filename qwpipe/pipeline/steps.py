@@ -1,361 +1,168 @@
-"""The steps of a pipeline. Each is a model of its arguments, which calls the function of the same name."""
+"""The steps of a pipeline: their keys, derived from their functions, and the call that those keys stand for."""
 
-from abc import ABC, abstractmethod
-from typing import Annotated, Any, ClassVar, Literal
+import functools
+import math
+import operator
+import typing
+from collections.abc import Callable, Mapping, Sequence
+from types import NoneType, UnionType
+from typing import Annotated, Any, Literal
 
-from pydantic import model_validator
+import xarray as xr
+from pydantic import BeforeValidator, ConfigDict, Field, create_model
 
-from qwpipe.api import attributes, basis, deblurring, denoising, fans, files, inpainting, thresholding, transforming
-from qwpipe.pipeline.fields import AnyCase, Levels, Model, Sizes, Text
-from qwpipe.pipeline.plugins import apply_plugin
+from qwpipe import steps
+from qwpipe.declaration import REQUIRED, FromFile, Parameter, Written, declaration_of, shared_parameters, spelt_as
+from qwpipe.errors import QwpipeError
+from qwpipe.labelled import files
+from qwpipe.labelled.options import TilingOptions
+from qwpipe.pipeline import plugins
+from qwpipe.pipeline.keys import Model, PluginKeys, ReportKeys, SaveKeys, Text, TransformKeys
 from qwpipe.transforms import transform_from
 from qwpipe.transforms.base import Transform
 
-
-class Tiling(Model):
-    """How steps cut the data into tiles. A step's own keys take precedence."""
-
-    dims: list[Text] | Text | None = None
-    """One to three dimensions to transform. Default: the last three."""
-    tile: Sizes | None = None
-    """A tile's core in samples: one number, a list, or a mapping by dimension."""
-    halo: Sizes | None = None
-    """The neighbours added on each side, in the same forms."""
-    boundary: Annotated[Literal["symmetric", "periodic"], AnyCase] | None = None
-    """How the data is extended past its ends. Default: symmetric."""
+OWN: dict[str, type[Model]] = {"plugin": PluginKeys, "save": SaveKeys, "report": ReportKeys}
+"""The steps that only a pipeline has."""
+REMOVED, AUTO = "removed", "auto"
 
 
-class Setting(ABC):
-    """What a step may use beside the data."""
-
-    tiling: Tiling
-
-    @abstractmethod
-    def save(self, data: Any, step: "Save") -> None: ...
-
-    @abstractmethod
-    def at_end(self, data: Any, step: "Save | Report") -> None:
-        """For a by-product: made after all else, it reads what the saves stored."""
-
-    @abstractmethod
-    def load(self, path: str) -> Any:
-        """An array on the source's grid, such as a mask."""
+def names() -> list[str]:
+    """Built-in steps come first, so that no plug-in can take the place of one."""
+    return list(dict.fromkeys([*steps.NAMES, *OWN, *plugins.installed()]))
 
 
-class Step(Model, ABC):
-    name: ClassVar[str]
-
-    @abstractmethod
-    def apply(self, data: Any, setting: Setting) -> Any:
-        """The lazy result. Nothing is computed."""
+def is_step(name: Any) -> bool:
+    return name in steps.NAMES or name in OWN or name in plugins.installed()
 
 
-class TiledStep(Step, Tiling):
-    def tiling(self, setting: Setting) -> dict[str, Any]:
-        return setting.tiling.given() | self.given(*Tiling.model_fields)
+def function_of(name: str) -> Callable[..., Any]:
+    return steps.load(name) if name in steps.NAMES else plugins.load(name)
 
 
-class TransformKeys(Model):
-    """Keys of the steps that take a transform. Without `levels`, restoration picks levels that suit each axis."""
-
-    transform: Annotated[Literal["qwp", "wp", "cwp", "dtcwpt", "twfpd"], AnyCase] | None = None
-    """The family. Default: qwp."""
-    levels: Levels | None = None
-    """One level, several as in `[3, 4]`, or one per axis as in `[[4, 4, 2]]`. For twfpd, the depth."""
-    spline: Annotated[Literal["polynomial", "discrete"], AnyCase] | None = None
-    """For the spline packets. Default: polynomial."""
-    order: int | None = None
-    """The spline's order; even for discrete splines. Default: 4."""
-
-    first_filter: list[float] | None = None
-    """dtcwpt: the orthonormal low-pass filter of the first stage. Default: db5."""
-    qshift_filter: list[float] | None = None
-    """dtcwpt: that of the low-pass chains. Default: Kingsbury's Q-shift of length 14."""
-    packet_filter: list[float] | None = None
-    """dtcwpt: that of all other steps. Default: db5."""
-    real: bool | None = None
-    """dtcwpt: the real oriented form."""
-    directions: list[list[int]] | None = None
-    """twfpd: integer vectors. Default: the axes and the diagonals."""
-    moments: int | list[int] | None = None
-    """twfpd: the vanishing moments along each direction. Default: 1."""
-    dilation: int | None = None
-    """twfpd: the factor between levels. Default: the smallest that allows the directions."""
-    cosets: list[list[int]] | None = None
-    """twfpd: a representative of each coset. Default: chosen."""
-    synthesis: Annotated[Literal["standard", "pyramid"], AnyCase] | None = None
-    """twfpd: `pyramid` ignores the directional bands. Default: standard."""
-
-    def chosen_transform(self) -> Transform:
-        return transform_from(self.given(*TransformKeys.model_fields))
+def model_of(name: str) -> type[Model]:
+    return OWN.get(name) or _model(name, function_of(name))
 
 
-class Restoring(TiledStep, TransformKeys):
-    def arguments(self, setting: Setting, *others: str) -> dict[str, Any]:
-        """The step's keys as the function's arguments, but for `others`."""
-        shared = {*Tiling.model_fields, *TransformKeys.model_fields, *others}
-        chosen = self.given(*TransformKeys.model_fields)
-        transform = self.chosen_transform() if self.levels is not None else chosen or None
-        own = {key: value for key, value in self.given().items() if key not in shared}
-        return own | self.tiling(setting) | {"transform": transform}
+def call(
+    function: Callable[..., Any],
+    data: Any,
+    keys: Mapping[str, Any],
+    tiling: Mapping[str, Any],
+    load: Callable[[str], Any],
+) -> Any:
+    """Call a step's function with its keys and the pipeline's `tiling`. `load` opens a file on the source's grid."""
+    declared, arguments = declaration_of(function), dict(keys)
+    for name, parameter in declared.parameters.items():
+        value, file = keys.get(name), parameter.mark(FromFile)
+        if file and isinstance(value, str):
+            arguments[name] = load(value) if file.on_grid else files.read(value)
+        elif value == AUTO and _none_is_auto(parameter):
+            arguments[name] = None
+        elif parameter.shared and name in tiling:
+            arguments.setdefault(name, tiling[name])
+        elif name == "return_removed" and name not in keys:
+            arguments[name] = arguments.pop(REMOVED, None) is not None
+        elif _is_transform(parameter):
+            settings = {key: arguments.pop(key) for key in TransformKeys.model_fields if key in keys}
+            if settings:  # without levels, a step picks those that suit the data
+                arguments[name] = transform_from(settings) if "levels" in settings else settings
+    return function(data, **declared.checked(arguments))
 
 
-class Forward(TiledStep, TransformKeys):
-    """Transform samples to coefficients."""
-
-    name = "forward"
-
-    def apply(self, data: Any, setting: Setting) -> Any:
-        return transforming.forward(data, self.chosen_transform(), **self.tiling(setting))
-
-
-class Threshold(Step):
-    """Shrink small coefficients to zero. Give one of value, sigmas and keep."""
-
-    name = "threshold"
-    rule: Annotated[Literal["soft", "hard", "garrote", "bivariate"], AnyCase] = "soft"
-    """What happens to the coefficients above the threshold."""
-    value: float | None = None
-    """The threshold itself."""
-    sigmas: float | None = None
-    """The threshold as a multiple of the noise's RMS in each band."""
-    keep: float | None = None
-    """The fraction of coefficients to keep, over the whole array."""
-    sigma: float | None = None
-    """With sigmas: the deviation of white noise. Default: estimated for each temporal band."""
-    levels: Levels | None = None
-    """Threshold only these levels."""
-    bands: list[int | list[int]] | None = None
-    """Threshold only these bands, as in `[[0, 1], [2, 5]]`."""
-    branches: list[Text] | Text | None = None
-    """Threshold only these branches, as in `["+"]`."""
-
-    def apply(self, data: Any, setting: Setting) -> Any:
-        return thresholding.threshold(data, **self.given())
+def call_plugin(name: str, data: Any, arguments: Mapping[str, Any]) -> Any:
+    """The long form, ``plugin: {use: name, arguments: ...}``, which also reaches one that a built-in step hides."""
+    function = plugins.load(name)
+    declared = declaration_of(function)
+    try:
+        declared.signature.bind(data, **arguments)
+    except TypeError as error:
+        raise QwpipeError(f"the arguments do not fit plugin {name}: {error}; it takes {declared.signature}") from None
+    return function(data, **declared.checked(arguments))
 
 
-class Inverse(Step):
-    """Rebuild samples from coefficients."""
-
-    name = "inverse"
-
-    def apply(self, data: Any, setting: Setting) -> Any:
-        return transforming.inverse(data)
-
-
-class BestBasis(Step):
-    """Choose one basis for the whole array among the levels of the coefficients."""
-
-    name = "best_basis"
-    cost: Annotated[Literal["l1", "entropy"], AnyCase] = "l1"
-    """What the best basis minimises."""
-    basis: Annotated[Literal["best", "wavelet", "level"], AnyCase] = "best"
-    """The best basis, the wavelet basis, or one whole level."""
-    level: int | list[int] | None = None
-    """For `basis: level`. Default: the deepest."""
-
-    def apply(self, data: Any, setting: Setting) -> Any:
-        return basis.best_basis(data, **self.given())
-
-
-class Denoise(Restoring):
-    """Remove random noise. No key is needed."""
-
-    name = "denoise"
-    sigma: float | None = None
-    """The deviation of white noise. Default: estimated for each temporal band or channel."""
-    strength: float = 1.0
-    """Multiplies the noise level: above 1 removes more."""
-    quality: Annotated[Literal["best", "fast"], AnyCase] = "best"
-    """`fast` makes one pass through one level."""
-    method: Annotated[Literal["auto", "directional", "subspace"], AnyCase] = "auto"
-    """`auto` picks `subspace` for a `channel` dimension of 16 or more."""
-    noise: Annotated[Literal["global", "local"], AnyCase] = "global"
-    """`local` lets the estimate vary smoothly over the data, as with depth."""
-    rank: int | None = None
-    """For `subspace`: the spectral components to keep. Default: those above the noise."""
-    removed: Text | None = None
-    """A file or store in which to save what was removed."""
-
-    def apply(self, data: Any, setting: Setting) -> Any:
-        result, removed = denoising.denoise(data, return_removed=True, **self.arguments(setting, "removed"))
-        if self.removed:
-            setting.at_end(removed, Save(path=self.removed))
-        return result
-
-
-class Inpaint(Restoring):
-    """Fill dead traces, missing pixels, stripes and gaps."""
-
-    name = "inpaint"
-    mask: Text | None = None
-    """A file that is nonzero where a sample, or a whole trace, is missing. NaN always is."""
-    sigma: float | Annotated[Literal["auto"], AnyCase] = 0.0
-    """The deviation of noise in the known samples, or `auto`. At 0 they come back untouched."""
-    outside: bool = False
-    """Also fill the cells outside the survey's outline."""
-    iterations: int | None = None
-    """More help with wide gaps. Default: 24."""
-
-    def apply(self, data: Any, setting: Setting) -> Any:
-        sigma = None if self.sigma == "auto" else self.sigma
-        return inpainting.inpaint(
-            data, mask=self.mask and setting.load(self.mask), sigma=sigma, **self.arguments(setting, "mask", "sigma")
+def check_result(name: str, result: Any) -> None:
+    if not isinstance(result, xr.DataArray | xr.Dataset | xr.DataTree):
+        raise QwpipeError(
+            f"plugin {name} returned a {type(result).__name__}; it must return the data, as an xarray object"
         )
 
 
-class Deblur(Restoring):
-    """Undo a known blur, and fill what is missing."""
-
-    name = "deblur"
-    kernel: Text | list[float] | list[list[float]] | list[list[list[float]]]
-    """The point-spread function: a file, or nested lists."""
-    mask: Text | None = None
-    """As for `inpaint`."""
-    sigma: float | None = None
-    """The deviation of the noise. Default: estimated."""
-    lam: float | None = None
-    """With `mu`, in place of `sigma`: the weight of the coefficients' l1 norm."""
-    mu: float | None = None
-    """With `lam`: the Bregman penalty."""
-    iterations: int | None = None
-    """Bregman steps. Default: from 30 for noisy data to 90 for exact data."""
-    cg_iterations: int | None = None
-    """The most conjugate-gradient steps in each. Default: 40."""
-
-    def apply(self, data: Any, setting: Setting) -> Any:
-        return deblurring.deblur(
-            data,
-            files.read(self.kernel) if isinstance(self.kernel, str) else self.kernel,
-            mask=self.mask and setting.load(self.mask),
-            **self.arguments(setting, "kernel", "mask"),
-        )
+@functools.cache
+def _model(name: str, function: Callable[..., Any]) -> type[Model]:
+    declared = declaration_of(function)
+    fields: dict[str, Any] = {}
+    for key, parameter in declared.parameters.items():
+        if key == "return_removed":
+            fields[REMOVED] = (
+                Text | None,
+                Field(None, description="A file or store in which to save what was removed."),
+            )
+        elif _is_transform(parameter):
+            fields |= {key: (field.annotation, field) for key, field in TransformKeys.model_fields.items()}
+        else:
+            fields[key] = _field(parameter)
+    base = _AnyKeys if declared.takes_any_key else Model
+    return create_model(name.title().replace("_", ""), __base__=base, __doc__=declared.summary, **fields)
 
 
-class FanFilter(Restoring):
-    """Reject or keep the bands that lie in all of the given ranges."""
-
-    name = "fan_filter"
-    action: Annotated[Literal["reject", "keep"], AnyCase] = "reject"
-    """What happens to those bands."""
-    dip: list[float] | None = None
-    """`[low, high]` in degrees from flat."""
-    slope: list[float] | None = None
-    """`[low, high]` in the coordinates' units, such as ms per metre."""
-    azimuth: list[float] | None = None
-    """In 3D, `[low, high]` of the down-dip direction, in degrees."""
-    frequency: list[float] | None = None
-    """`[low, high]` along the time axis, in Hz where it has a unit of time."""
-    taper: float = 0.2
-    """The share of a range's width over which the filter fades out."""
-    window: dict[str, list[float]] | None = None
-    """Filter only within `[first, last]` of these dimensions."""
-
-    def apply(self, data: Any, setting: Setting) -> Any:
-        return fans.fan_filter(data, **self.arguments(setting))
+class _AnyKeys(Model):
+    model_config = ConfigDict(extra="allow")
 
 
-class Attributes(TiledStep):
-    """Make volumes of dip, azimuth, anisotropy, and amplitude by frequency band."""
-
-    name = "attributes"
-    which: list[Text] | Text | None = None
-    """Some of those four. Several can be saved to Zarr only. Default: all."""
-    radius: float = 5.0
-    """The deviation of the window, in samples."""
-    frequency_bands: int = 8
-    """A power of two."""
-    sigma: float | None = None
-    """The deviation of white noise. Default: estimated."""
-
-    def apply(self, data: Any, setting: Setting) -> Any:
-        return attributes.attributes(data, **self.given() | self.tiling(setting))
-
-
-class BandEnergy(Step):
-    """Reduce coefficients to the mean energy of each band in each tile."""
-
-    name = "band_energy"
-    level: int | list[int] | None = None
-    """Needed where there are several."""
-
-    def apply(self, data: Any, setting: Setting) -> Any:
-        return attributes.band_energy(data, **self.given())
+def _field(parameter: Parameter) -> tuple[Any, Any]:
+    written = parameter.mark(Written)
+    kind, description = _plain_type(written.annotation if written else parameter.annotation), parameter.description
+    if _none_is_auto(parameter):
+        kind, description = kind | _plain_type(Literal["auto"]), description.replace("None", f"`{AUTO}`")
+    elif parameter.default is not REQUIRED:
+        kind = kind | None  # an empty key is one that was left out
+    low, high = parameter.bounds()
+    # The step itself checks the bounds, so that Python and a pipeline get the same message.
+    bounds: dict[str, Any] = {key: end for key, end in (("minimum", low), ("maximum", high)) if math.isfinite(end)}
+    if parameter.default is REQUIRED:
+        return kind, Field(description=description, json_schema_extra=bounds)
+    # A shared key has no default here, so that the pipeline's own `tiling` shows through.
+    is_plain = isinstance(parameter.default, str | int | float) and not parameter.shared
+    if parameter.shared and parameter.default is not None:
+        description += f" Default: `{parameter.default}`."
+    return kind, Field(parameter.default if is_plain else None, description=description, json_schema_extra=bounds)
 
 
-class Plugin(Step):
-    """A step that an installed package provides."""
-
-    name = "plugin"
-    use: Text
-    """The name of its entry point."""
-    arguments: dict[str, Any] | None = None
-    """Passed to its function."""
-
-    def apply(self, data: Any, setting: Setting) -> Any:
-        return apply_plugin(self.use, data, self.arguments or {})
-
-
-class PathModel(Model):
-    """May be written as its path alone."""
-
-    @model_validator(mode="before")
-    @classmethod
-    def _from_path(cls, value: Any) -> Any:
-        return {"path": value} if isinstance(value, str) else value
+def _plain_type(annotation: Any) -> Any:
+    """What YAML can hold of a Python type, apart from None."""
+    origin, parts = typing.get_origin(annotation), typing.get_args(annotation)
+    if origin is Annotated:
+        return _plain_type(parts[0])
+    if origin in (typing.Union, UnionType):
+        return functools.reduce(operator.or_, (_plain_type(part) for part in parts if part is not NoneType))
+    if origin is Literal:
+        return Annotated[annotation, BeforeValidator(functools.partial(spelt_as, parts))]
+    if origin in (list, tuple, Sequence) and parts:
+        return list[_plain_type(functools.reduce(operator.or_, (part for part in parts if part is not ...)))]  # type: ignore[misc]
+    if origin in (dict, Mapping) and parts:
+        return dict[str, _plain_type(parts[1])]  # type: ignore[misc]
+    return {str: Text, int: int, float: float, bool: bool}.get(annotation, Any)
 
 
-class Save(Step, PathModel):
-    """Write the data as it is at this point. Later steps read it back instead of computing it again."""
-
-    name = "save"
-    path: Text
-    """The file or store. Its suffix chooses the format."""
-    format: Annotated[Text, AnyCase] | None = None
-    """Needed only where the name does not show it."""
-    storage_options: dict[str, Any] | None = None
-    """Passed to fsspec for a URL; never stored or logged."""
-    sample_format: Annotated[Literal["ibm", "float32", "float64", "int32", "int16", "int8"], AnyCase] | None = None
-    """SEG-Y. Default: the input's, or float32 where that is an integer format that cannot hold the samples."""
-    interleave: Annotated[Literal["bsq", "bil", "bip"], AnyCase] | None = None
-    """ENVI. Default: the suffix's, or the input's, or bsq."""
-    value_range: list[float] | None = None
-    """PNG: the values of black and white, for data that did not come as 8 or 16 bits."""
-
-    def apply(self, data: Any, setting: Setting) -> Any:
-        setting.save(data, self)
-        return data
+def _none_is_auto(parameter: Parameter) -> bool:
+    """Whether None is a request of its own, rather than the default."""
+    return NoneType in parameter.types and float in parameter.types and parameter.default not in (None, REQUIRED)
 
 
-class Report(Step, PathModel):
-    """Write a QC page that compares the source with the result just saved."""
-
-    name = "report"
-    path: Text
-    """An HTML file."""
-    truth: Text | None = None
-    """A file with the clean data, for SNR, PSNR and SSIM. A synthetic source knows its own."""
-
-    def apply(self, data: Any, setting: Setting) -> Any:
-        setting.at_end(data, self)
-        return data
+def _is_transform(parameter: Parameter) -> bool:
+    return parameter.name == "transform" and Transform in parameter.types
 
 
-STEPS: dict[str, type[Step]] = {
-    step.name: step
-    for step in (
-        Denoise,
-        Inpaint,
-        Deblur,
-        FanFilter,
-        Attributes,
-        Forward,
-        Threshold,
-        BestBasis,
-        BandEnergy,
-        Inverse,
-        Plugin,
-        Save,
-        Report,
-    )
-}
+_tiling: dict[str, Any] = {name: _field(parameter) for name, parameter in shared_parameters(TilingOptions).items()}
+TilingKeys = create_model(
+    "Tiling", __base__=Model, __doc__="How steps cut the data into tiles. A step's own keys take precedence.", **_tiling
+)
+
+
+def group_of(step: str, key: str) -> str | None:
+    """``tiling`` or ``transform`` for a key that the step shares with others."""
+    parameters = {} if step in OWN else declaration_of(function_of(step)).parameters
+    if key in TilingKeys.model_fields and key in parameters and parameters[key].shared:
+        return "tiling"
+    takes_transform = any(map(_is_transform, parameters.values()))
+    return "transform" if takes_transform and key in TransformKeys.model_fields else None

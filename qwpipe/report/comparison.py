@@ -8,10 +8,10 @@ import numpy as np
 import scipy.ndimage
 import xarray as xr
 
-from qwpipe.api.scoring import snr
-from qwpipe.api.selecting import take_part
 from qwpipe.errors import QwpipeError
 from qwpipe.io.sources import temporal_axis
+from qwpipe.labelled.scoring import snr
+from qwpipe.labelled.selecting import take_part
 
 _SAMPLES = 6 * 10**6
 _LONGEST = {1: 4000, 2: 1500, 3: 400}

@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
 
-from qwpipe.api import units
+from qwpipe.labelled import units
 from qwpipe.report.comparison import Comparison
 
 Titled = tuple[str, Figure]

@@ -11,13 +11,13 @@ from typing import Any
 
 import xarray as xr
 
+from qwpipe._attributes import HISTORY_KEY, MEASURED_KEY, PIPELINE_KEY
 from qwpipe._version import __version__
-from qwpipe.api import files
-from qwpipe.api.samples import HISTORY_KEY, Samples
+from qwpipe.engine.locations import Location, redact, storage_errors
 from qwpipe.errors import QwpipeError
-from qwpipe.execution.targets import MEASURED_KEY, PIPELINE_KEY
-from qwpipe.io.locations import Location, redact, storage_errors
 from qwpipe.io.synthetic import recipe_of
+from qwpipe.labelled import files
+from qwpipe.labelled.samples import Samples
 from qwpipe.report.comparison import Comparison, load_box
 
 _START = '<!doctype html>\n<html lang="en"><head><meta charset="utf-8"><meta name="generator" content="qwpipe">'

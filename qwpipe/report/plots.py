@@ -9,9 +9,10 @@ import xarray as xr
 from matplotlib.collections import PolyCollection
 from matplotlib.colors import LogNorm
 
-from qwpipe.api.attributes import band_energy
-from qwpipe.api.coefficients import SELECTED, Coefficients, node_name
 from qwpipe.errors import QwpipeError
+from qwpipe.labelled.coefficients import Coefficients
+from qwpipe.labelled.frame import SELECTED, node_name
+from qwpipe.steps.band_energy import band_energy
 from qwpipe.transforms.plan import Key, Level
 
 _GALLERY = 8  # bands along each side

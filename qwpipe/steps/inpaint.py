@@ -1,60 +1,57 @@
 """Filling the gaps of an array of any size."""
 
-from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Annotated, Any, Unpack
 
 import numpy as np
+from annotated_types import Interval
 
-from qwpipe.api.gaps import Gaps, find_gaps
-from qwpipe.api.noise import NoiseField, noise_input
-from qwpipe.api.restoring import choose_transform, streaming_bytes, transform_record
-from qwpipe.api.samples import Dims, Samples, Sizes, describe_tiling, working_stack
-from qwpipe.errors import check_integer
-from qwpipe.restoration.gaps import bridge, find_mutes, normalise
-from qwpipe.restoration.inpainting import inpaint_stack
-from qwpipe.tiling.arrays import Index
-from qwpipe.tiling.stages import Arrays, Stage
+from qwpipe.declaration import step
+from qwpipe.labelled.gaps import Gaps, find_gaps
+from qwpipe.labelled.noise import NoiseField, given_or_sampled
+from qwpipe.labelled.options import Mask, RestoringOptions, Sigma
+from qwpipe.labelled.restoring import choose_transform, streaming_bytes
+from qwpipe.labelled.samples import Samples
+from qwpipe.labelled.tiles import Tile, tile_stage
+from qwpipe.noise.filling import inpaint_stack
 from qwpipe.transforms.base import Transform
 from qwpipe.transforms.plan import Key
 
 _LEVELS: dict[int, list[Key]] = {1: [4, 5, 6], 2: [3, 4, 5], 3: [3, 4]}
 
 
+@step
 def inpaint(
     data: Any,
     *,
-    mask: Any = None,
-    sigma: float | None = 0.0,
+    mask: Mask = None,
+    sigma: Sigma = 0.0,
     outside: bool = False,
-    iterations: int = 24,
-    transform: Transform | str | None = None,
-    dims: Dims = None,
-    tile: Sizes = None,
-    halo: Sizes = None,
-    boundary: str = "symmetric",
+    iterations: Annotated[int, Interval(ge=1, le=10_000)] = 24,
+    **options: Unpack[RestoringOptions],
 ) -> Any:
     """Fill dead traces, missing pixels, stripes and gaps.
 
     Parameters
     ----------
-    data : DataArray or array_like
+    data
         NaN marks what is missing. Along a dimension named ``time`` or ``depth``, so does a trace of nothing
         but zeros, unless there is a `mask`.
-    mask : array_like, optional
-        True where a sample is missing. It has the data's shape, or one value for each trace or pixel.
-    sigma : float or None
+    mask
+        An array or a file that is nonzero where a sample is missing. It has the data's shape, or one value for
+        each trace or pixel.
+    sigma
         The deviation of noise in the known samples; None estimates it. At 0 they come back untouched, and
         otherwise they are cleaned too.
-    outside : bool
+    outside
         Also fill the cells outside the outline of a survey or a scene, which otherwise stay as they are.
-    iterations : int
-        More help with wide gaps.
-    transform, dims, tile, halo, boundary : optional
-        As for `denoise`. A gap much wider than the halo is not filled well.
+    iterations
+        More help with wide gaps. A gap much wider than the halo is not filled well.
 
     Examples
     --------
+    $ qwpipe inpaint survey.sgy filled.sgy
+
     >>> import numpy as np, qwpipe
     >>> trace, time = np.indices((100, 200))
     >>> clean = np.sin(0.5 * time - 0.8 * trace)
@@ -63,47 +60,25 @@ def inpaint(
     True
     """
     samples = Samples.of(data, "inpaint", need_data=True)
-    axes = samples.temporal_last(dims)
-    chosen = choose_transform(transform, _LEVELS[len(axes)], samples, axes, dims)
-    tiling = samples.tiling(axes, chosen.period(len(axes)), tile, halo, boundary, dims)
+    axes = samples.temporal_last(options["dims"])
+    chosen = choose_transform(samples, axes, _LEVELS[len(axes)], options)
+    tiling = samples.tiling(axes, chosen.period(len(axes)), options)
     gaps, inputs = find_gaps(samples, tiling, mask, outside)
-    given, estimate = noise_input(samples, axes, sigma, mask=inputs.get("mask"))
-    job = _Job(chosen, gaps, samples.dtype, given, check_integer("iterations", iterations, 1, 10_000))
+    noise = given_or_sampled(samples, axes, sigma, mask=inputs.get("mask"))
     work = streaming_bytes(chosen, tiling, samples.dtype) + 6 * tiling.samples * samples.dtype.itemsize
-    stage = Stage(
-        "inpaint",
-        tiling.grid,
-        partial(_inpaint_tile, job),
-        inputs | estimate,
-        {"samples": tiling.cores(samples.dtype)},
-        work,
-        tiling,
-    )
-    settings = {"sigma": sigma, "outside": outside, "iterations": iterations, "transform": transform_record(transform)}
-    return samples.result(stage["samples"], "inpaint", **settings, **describe_tiling(tiling, samples.array.dims))
+    kernel = partial(_inpaint_tile, transform=chosen, gaps=gaps, iterations=iterations)
+    return samples.result(tile_stage("inpaint", samples, tiling, kernel, work, field=noise, **inputs))
 
 
-@dataclass(frozen=True)
-class _Job:
-    transform: Transform
-    gaps: Gaps
-    dtype: np.dtype
-    noise: NoiseField | None
-    iterations: int
-
-
-def _inpaint_tile(job: _Job, index: Index, inputs: dict[str, Any]) -> Arrays:
-    tiling, noise = job.gaps.tiling, (job.noise or inputs["noise"]).noise
-    stack = working_stack(inputs.pop("samples"), tiling, job.dtype)
-    core = tiling.from_stack(stack, index).copy()
-    missing = job.gaps.missing(stack, index, inputs)
-    changed = job.gaps.wanted(missing, index, inputs)
-    if noise.rms:
-        muted = find_mutes(stack)
-        changed = changed | tiling.from_stack(~(missing if muted is None else missing | muted), index)
+def _inpaint_tile(
+    tile: Tile, transform: Transform, gaps: Gaps, iterations: int, field: NoiseField, **inputs: Any
+) -> np.ndarray:
+    core, missing = tile.core(tile.stack).copy(), gaps.missing(tile, inputs)
+    changed = gaps.wanted(tile, missing, inputs)
+    if field.noise.rms:
+        changed = changed | tile.core(~missing if tile.muted is None else ~(missing | tile.muted))
     if changed.any():
-        bridge(stack, missing)
-        scale = normalise(stack)
-        result = inpaint_stack(stack, missing, job.transform, noise.scaled(1 / scale), job.iterations)
-        np.multiply(tiling.from_stack(result, index), job.dtype.type(scale), out=core, where=changed)
-    return {"samples": core}
+        stack = tile.prepare(missing)
+        result = inpaint_stack(stack, missing, transform, field.noise.scaled(1 / tile.scale), iterations)
+        np.multiply(tile.core(result), core.dtype.type(tile.scale), out=core, where=changed)
+    return core

@@ -1,20 +1,25 @@
 """Thresholds on a coefficient tree."""
 
 import functools
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Annotated, Any, Literal
 
 import numpy as np
 import xarray as xr
+from annotated_types import Ge, Interval
 
-from qwpipe.api.coefficients import Coefficients, Frame, edit_branches, selection
-from qwpipe.api.noise import coefficient_noise, noise_axis
-from qwpipe.errors import QwpipeError, check_choice, check_number
-from qwpipe.restoration import gains, shrinkage
-from qwpipe.restoration.noise import Noise
-from qwpipe.tiling.arrays import Index
-from qwpipe.tiling.stages import Arrays, Reduction
+from qwpipe.declaration import Result, step
+from qwpipe.engine.arrays import Index
+from qwpipe.engine.stages import Arrays, Reduction
+from qwpipe.errors import QwpipeError
+from qwpipe.labelled.coefficients import Coefficients
+from qwpipe.labelled.frame import Frame, selection
+from qwpipe.labelled.noise import coefficient_noise, noise_axis
+from qwpipe.labelled.options import Sigma
+from qwpipe.noise import gains, shrinkage
+from qwpipe.noise.model import Noise
 from qwpipe.transforms.plan import Key, locate
 
 
@@ -29,41 +34,45 @@ class _Threshold:
     noise: Noise | None
 
 
+@step
 def threshold(
     coefficients: xr.DataTree,
     *,
-    rule: str = "soft",
-    value: float | None = None,
-    sigmas: float | None = None,
-    keep: float | None = None,
-    sigma: float | None = None,
-    levels: Any = None,
-    bands: Any = None,
-    branches: Any = None,
-) -> xr.DataTree:
+    rule: Literal["soft", "hard", "garrote", "bivariate"] = "soft",
+    value: Annotated[float | None, Ge(0)] = None,
+    sigmas: Annotated[float | None, Ge(0)] = None,
+    keep: Annotated[float | None, Interval(ge=0, le=1)] = None,
+    sigma: Sigma = None,
+    levels: int | Sequence[int | Sequence[int]] | None = None,
+    bands: Sequence[int | Sequence[int]] | int | None = None,
+    branches: Sequence[str] | str | None = None,
+) -> Result[xr.DataTree]:
     """Shrink small coefficients to zero, lazily. Give one of `value`, `sigmas` and `keep`.
 
     Parameters
     ----------
-    coefficients : DataTree
+    coefficients
         From `forward` or `read`.
-    rule : {"soft", "hard", "garrote", "bivariate"}
+    rule
         Z becomes 0 where |Z| ≤ t. Elsewhere it is multiplied by 1 − t/|Z| (soft), by 1 (hard), or by
         1 − t²/|Z|² (garrote). The bivariate rule takes t for the RMS of the noise, so ``sigmas=1`` suits it,
         and adapts to the energy of neighbouring positions and bands.
-    value : float, optional
+    value
         The threshold t itself.
-    sigmas : float, optional
+    sigmas
         t as a multiple of the RMS of the noise's coefficients in each band. For white noise of deviation σ
         and qWP in d dimensions, that RMS is 2^(d/2) σ.
-    keep : float, optional
+    keep
         The fraction of coefficients, from 0 to 1, to leave above zero over the whole array.
-    sigma : float, optional
+    sigma
         With `sigmas`: the deviation of white noise, in the samples' units. By default the noise is estimated
         for each temporal band, and the estimate is recorded with what is written.
-    levels, bands, branches : list, optional
-        Threshold only these, as in ``levels=[3], bands=[(0, 1), (2, 5)], branches=["+"]``; `keep` then counts
-        only these. The others pass unchanged.
+    levels
+        Threshold only these levels. The other coefficients pass unchanged, and `keep` does not count them.
+    bands
+        Threshold only these bands, as in ``[[0, 1], [2, 5]]``.
+    branches
+        Threshold only these branches, as in ``["+"]``.
 
     Examples
     --------
@@ -74,7 +83,7 @@ def threshold(
     0.1
     """
     given = Coefficients.of(coefficients, "threshold")
-    frame, rule = given.frame, check_choice("rule", rule, (*shrinkage.RULES, "bivariate"))
+    frame = given.frame
     amounts = {name: v for name, v in (("value", value), ("sigmas", sigmas), ("keep", keep)) if v is not None}
     if rule == "bivariate" and not amounts:
         amounts["sigmas"] = sigmas = 1.0
@@ -82,32 +91,22 @@ def threshold(
         raise QwpipeError(
             f"threshold takes exactly one of value, sigmas and keep, but got {' and '.join(amounts) or 'none'}"
         )
-    amounts = {name: check_number(name, v, 0, 1 if name == "keep" else np.inf) for name, v in amounts.items()}
     if rule == "bivariate" and keep is not None:
         raise QwpipeError("the bivariate rule adapts its threshold, so it cannot keep a fraction; give sigmas: 1")
     if sigma is not None and sigmas is None:
         raise QwpipeError("sigma is the noise level that sigmas multiplies; give sigmas too, or remove sigma")
-    noise = None if sigma is None else Noise((check_number("sigma", sigma),))
-    settings = _Threshold(
-        frame,
-        rule,
-        _choose(given, levels, bands, branches),
-        amounts.get("value"),
-        amounts.get("sigmas"),
-        noise,
-    )
+    noise = None if sigma is None else Noise((sigma,))
+    settings = _Threshold(frame, rule, _choose(given, levels, bands, branches), value, sigmas, noise)
     inputs = given.inputs()
     if keep is not None:
         counting = given.stage("quantile", partial(_count_tile, settings), given.inputs(), {}, 4 * frame.part_bytes)
-        finish = partial(shrinkage.threshold_to_keep, amounts["keep"])
+        finish = partial(shrinkage.threshold_to_keep, keep)
         inputs["value"] = Reduction(counting, shrinkage.merge_histograms, finish, _describe)
     elif sigmas is not None and noise is None:
         inputs["noise"] = coefficient_noise(given)
     work = frame.part_bytes * ((frame.tiling.batch > 1) + (rule == "bivariate"))
     stage = given.stage("threshold", partial(_threshold_tile, settings), inputs, frame.layouts, work)
-    return given.replaced(
-        stage, "threshold", rule=rule, **amounts, sigma=sigma, levels=levels, bands=bands, branches=branches
-    )
+    return given.result(stage, sigmas=sigmas)
 
 
 def _choose(given: Coefficients, levels: Any, bands: Any, branches: Any) -> dict[Key, np.ndarray]:
@@ -116,8 +115,12 @@ def _choose(given: Coefficients, levels: Any, bands: Any, branches: Any) -> dict
             raise QwpipeError("levels, bands and branches cannot be empty; leave one out to threshold them all")
         return list(items) if isinstance(items, list | tuple | range | np.ndarray) else [items]
 
-    whole = levels is None or (isinstance(levels, tuple) and levels in given.levels)
-    keys = [given.key(level) for level in (listed(levels) if not whole else [levels] if levels else given.levels)]
+    if levels is None:
+        keys = list(given.levels)
+    elif isinstance(levels, tuple) and levels in given.levels:
+        keys = [levels]
+    else:
+        keys = [given.key(level) for level in listed(levels)]
     chosen = {}
     for key in keys:
         level = given.frame.plan.levels[key]
@@ -153,7 +156,7 @@ def _threshold_tile(settings: _Threshold, index: Index, inputs: dict[str, Any]) 
             limit = inputs.get("value", settings.value)
         else:
             limit = settings.sigmas * (settings.noise or inputs["noise"]).deviation(frame.plan, key, noise_axis(frame))
-        edit_branches(levels[key], partial(_shrink_branch, settings.rule, len(frame.tiling.axes), chosen * limit))
+        _edit_branches(levels[key], partial(_shrink_branch, settings.rule, len(frame.tiling.axes), chosen * limit))
     return frame.pack(levels, index)
 
 
@@ -166,3 +169,13 @@ def _shrink_branch(rule: str, ndim: int, limits: np.ndarray, branch: int, values
 
 def _describe(value: float) -> dict[str, Any]:
     return {"quantity": "threshold", "value": value}
+
+
+def _edit_branches(values: np.ndarray, edit: Callable[[int, np.ndarray], None]) -> None:
+    """Let `edit` change each branch of (batch, branch, ...) in place, as a contiguous array."""
+    for branch in range(values.shape[1]):
+        part = values[:, branch]
+        contiguous = np.ascontiguousarray(part)
+        edit(branch, contiguous)
+        if not part.flags.c_contiguous:
+            part[...] = contiguous

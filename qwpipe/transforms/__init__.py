@@ -24,3 +24,11 @@ def transform_from(settings: Mapping[str, Any]) -> Transform:
         if key not in known:
             raise QwpipeError(f"transform {name} takes no {key!r}; {suggest(key, known)}")
     return FAMILIES[name](**arguments | _PRESETS.get(name, {}))
+
+
+def check_transform(transform: Any) -> Transform:
+    if isinstance(transform, str | Mapping):
+        return transform_from({"transform": transform} if isinstance(transform, str) else transform)
+    if not isinstance(transform, Transform):
+        raise QwpipeError(f"transform is {transform!r}; give one such as qwpipe.QWP(levels=3), or a family's name")
+    return transform

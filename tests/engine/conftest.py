@@ -3,7 +3,7 @@ import uuid
 
 import pytest
 
-from qwpipe.io.locations import Location
+from qwpipe.engine.locations import Location
 
 SECRET = "dummy-secret-0451"
 

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from qwpipe.execution.passes import ReducePass, WritePass
+from qwpipe.engine.passes import ReducePass, WritePass
 from tests.helpers import COMMAND, noise, section
 
 PIPELINE = """\
@@ -43,7 +43,7 @@ class Tiles:
 
     def __init__(self, monkeypatch):
         self.count, self.fail_at, self.error = 0, None, KeyboardInterrupt
-        monkeypatch.setattr("qwpipe.execution.job._CHECKPOINT_SECONDS", 0)
+        monkeypatch.setattr("qwpipe.engine.job._CHECKPOINT_SECONDS", 0)
         for kind in (ReducePass, WritePass):
             monkeypatch.setattr(kind, "run", self._counted(kind.run))
 

@@ -16,10 +16,10 @@ import pytest
 
 import qwpipe
 from qwpipe import QwpipeError
-from qwpipe.execution.passes import WritePass
-from qwpipe.execution.progress import Progress
+from qwpipe.engine.passes import WritePass
+from qwpipe.engine.progress import Progress
 from qwpipe.io.synthetic import Hyperspectral
-from tests.execution import jobs
+from tests.engine import jobs
 from tests.helpers import cli, cube
 
 DASK = [sys.executable, "-m", "dask"]
@@ -106,7 +106,7 @@ def test_a_worker_killed_in_mid_run_costs_nothing_but_time(cluster):
 
 
 def test_another_version_is_reported_at_the_start(cluster, monkeypatch):
-    monkeypatch.setattr("qwpipe.execution.cluster.__version__", "9.9")
+    monkeypatch.setattr("qwpipe.engine.cluster.__version__", "9.9")
     with pytest.raises(QwpipeError, match=rf"worker tcp://.* has qwpipe version {qwpipe.__version__}, but this is 9.9"):
         qwpipe.write(cube(8, 8), "a.zarr", scheduler=cluster.scheduler.address)
     assert not os.listdir()

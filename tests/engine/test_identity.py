@@ -16,9 +16,9 @@ import zarr
 
 import qwpipe
 from qwpipe import QwpipeError
+from qwpipe.engine.arrays import Source
 from qwpipe.io.sources import lazy_of
-from qwpipe.tiling.arrays import Source
-from tests.execution import jobs
+from tests.engine import jobs
 from tests.helpers import cube
 
 ONES = np.ones((64, 64), "f4")
@@ -56,7 +56,7 @@ def through_xarray():
 
 @pytest.mark.parametrize("make", [npy, store, through_xarray])
 def test_the_same_lazy_result_starts_anew_when_its_file_was_corrected(tiles, make, monkeypatch):
-    monkeypatch.setattr("qwpipe.execution.executors._GRAPH_TILES", 1)
+    monkeypatch.setattr("qwpipe.engine.executors._GRAPH_TILES", 1)
     data, correct = make()
     result = negated(data)
     interrupt(tiles, result)
@@ -170,7 +170,7 @@ def test_opening_a_file_again_leaves_the_first_array_a_source():
     ],
 )
 def test_a_users_reduction_reads_each_chunk_a_bounded_number_of_times(monkeypatch, expression, most):
-    monkeypatch.setattr("qwpipe.execution.executors._GRAPH_TILES", 2)
+    monkeypatch.setattr("qwpipe.engine.executors._GRAPH_TILES", 2)
     reads, values = [], cube(128, 64, dtype=float).values
     x = da.from_array(values, 8).map_blocks(lambda block: reads.append(1) or block, meta=np.empty((0, 0)))
     qwpipe.write(qwpipe.map_tiles(xr.DataArray(expression(x)), np.negative, tile=8, halo=0), "a.zarr", workers=2)

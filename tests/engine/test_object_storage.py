@@ -8,10 +8,10 @@ import xarray as xr
 
 import qwpipe
 from qwpipe import QwpipeError
-from qwpipe.execution.workspace import Workspace
-from qwpipe.io.locations import redact
-from tests.execution import jobs
-from tests.execution.conftest import SECRET
+from qwpipe.engine.locations import redact
+from qwpipe.engine.workspace import Workspace
+from tests.engine import jobs
+from tests.engine.conftest import SECRET
 from tests.helpers import cube
 
 pytestmark = pytest.mark.xdist_group("s3")
@@ -61,10 +61,10 @@ def test_a_second_run_is_refused_until_a_lost_machines_lock_lapses(bucket, monke
     with Workspace(bucket / "a.zarr", "other").claim():
         with pytest.raises(QwpipeError, match="another run"):
             qwpipe.write(cube(3, 4), f"{bucket}/a.zarr", storage_options=bucket.options)
-        monkeypatch.setattr("qwpipe.execution.locks._machine", lambda: "elsewhere")
+        monkeypatch.setattr("qwpipe.engine.locks._machine", lambda: "elsewhere")
         with pytest.raises(QwpipeError, match="its lock lapses"):
             qwpipe.write(cube(3, 4), f"{bucket}/a.zarr", storage_options=bucket.options)
-        monkeypatch.setattr("qwpipe.execution.locks._STALE_SECONDS", 0)
+        monkeypatch.setattr("qwpipe.engine.locks._STALE_SECONDS", 0)
         qwpipe.write(cube(3, 4), f"{bucket}/a.zarr", storage_options=bucket.options)
 
 

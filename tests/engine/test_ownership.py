@@ -12,8 +12,8 @@ import zarr
 
 import qwpipe
 from qwpipe import QwpipeError
-from qwpipe.execution.ownership import LIST
-from tests.execution import jobs
+from qwpipe.engine.ownership import LIST
+from tests.engine import jobs
 from tests.helpers import ROOT, cube
 
 pytestmark = pytest.mark.filterwarnings("ignore:Consolidated metadata")

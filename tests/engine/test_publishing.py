@@ -14,7 +14,7 @@ import xarray as xr
 
 import qwpipe
 from qwpipe import QwpipeError
-from qwpipe.io.locations import Location
+from qwpipe.engine.locations import Location
 from qwpipe.report import page
 from tests.helpers import noise
 
@@ -66,7 +66,7 @@ sys.addaudithook(audit)
 def quick(monkeypatch):
     monkeypatch.setattr(os, "fsync", lambda descriptor: None)
     monkeypatch.setattr(page, "render", lambda *arguments: page._START + "new")
-    monkeypatch.setattr("qwpipe.execution.locks.time.sleep", lambda seconds: None)
+    monkeypatch.setattr("qwpipe.engine.locks.time.sleep", lambda seconds: None)
     monkeypatch.setattr("qwpipe.pipeline.builder.versions", dict)
     np.save("in.npy", NEW)
 

@@ -18,8 +18,8 @@ from zarr.codecs import BloscCodec, BytesCodec, Crc32cCodec, ShardingCodec
 
 import qwpipe
 from qwpipe import QwpipeError
+from qwpipe.engine.locations import Location
 from qwpipe.io import shards
-from qwpipe.io.locations import Location
 from qwpipe.io.shard_metadata import open_shards
 from tests.helpers import ROOT, cube, noise
 

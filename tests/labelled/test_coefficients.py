@@ -11,7 +11,7 @@ import xarray as xr
 
 import qwpipe
 from qwpipe import QWP, QwpipeError
-from qwpipe.io.locations import Location
+from qwpipe.engine.locations import Location
 from tests.helpers import ROOT, cube, no_compute, noise, relative_error, size_on_disk
 
 

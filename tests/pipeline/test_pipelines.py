@@ -12,7 +12,7 @@ import xarray as xr
 
 import qwpipe
 from qwpipe import QwpipeError
-from qwpipe.api import transforming
+from qwpipe.labelled.frame import Frame
 from tests.helpers import COMMAND, ROOT, cli, cube, write_cube
 
 PIPELINE = """\
@@ -50,8 +50,8 @@ def test_a_pipeline_gives_the_bits_of_the_api_and_is_stored_with_them(survey):
 
 
 def test_steps_between_saves_are_fused_and_a_save_is_not_computed_again(survey, monkeypatch):
-    calls, tile = [], transforming.Frame.pack
-    monkeypatch.setattr(transforming.Frame, "pack", lambda *args: calls.append(1) or tile(*args))
+    calls, tile = [], Frame.pack
+    monkeypatch.setattr(Frame, "pack", lambda *args: calls.append(1) or tile(*args))
     qwpipe.run("p.yaml")
     assert len(calls) == 2  # forward and threshold, of one tile
     assert (
@@ -176,7 +176,7 @@ def test_progress_is_a_bar_on_a_terminal_and_plain_lines_elsewhere():
 
 
 def test_a_long_pass_logs_the_time_left(survey, caplog, monkeypatch):
-    monkeypatch.setattr("qwpipe.execution.progress._LOG_SECONDS", 0)
+    monkeypatch.setattr("qwpipe.engine.progress._LOG_SECONDS", 0)
     with caplog.at_level(logging.INFO, "qwpipe"):
         qwpipe.write(qwpipe.forward(survey, tile=16), "c.zarr")
     assert re.search(r"1/12 tiles, .*B/s, .* left", caplog.text)

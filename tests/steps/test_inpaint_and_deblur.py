@@ -8,7 +8,7 @@ import xarray as xr
 import qwpipe
 from qwpipe import QWP, QwpipeError
 from qwpipe.io.synthetic import Hyperspectral
-from qwpipe.restoration.gaps import bridge
+from qwpipe.noise.gaps import bridge
 from tests.helpers import cli, cube, no_compute, noise, section, snr, write_cube
 
 

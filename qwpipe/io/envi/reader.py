@@ -11,15 +11,15 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from qwpipe.engine.arrays import Region
+from qwpipe.engine.locations import Location
 from qwpipe.errors import QwpipeError
 from qwpipe.io import gdal
 from qwpipe.io.envi.header import DTYPES, INTERLEAVES, Header, data_of, header_of
 from qwpipe.io.guards import Guard
 from qwpipe.io.gzipped import Gzipped
-from qwpipe.io.locations import Location
 from qwpipe.io.rasters import CHANNEL_NUMBERS, IDENTITY, Labels, label_raster
 from qwpipe.io.sources import RawSource
-from qwpipe.tiling.arrays import Region
 
 HEADER_KEY = "envi_header"
 # Export writes these afresh, from the array; all other keys are carried as they are.

@@ -9,12 +9,12 @@ import urllib.parse
 import numpy as np
 import xarray as xr
 
+from qwpipe.engine.locations import Location
 from qwpipe.errors import QwpipeError, check_choice
 from qwpipe.io import gdal
 from qwpipe.io.envi.header import DATA_SUFFIXES, DTYPES, INTERLEAVES, Header, listed, plain
 from qwpipe.io.envi.reader import HEADER_KEY
 from qwpipe.io.exports import write_raw
-from qwpipe.io.locations import Location
 from qwpipe.io.rasters import CHANNEL_NUMBERS, RasterExport
 from qwpipe.io.records import own_records
 

@@ -11,13 +11,13 @@ import numpy as np
 import xarray as xr
 
 from qwpipe import _buffers
+from qwpipe.engine.arrays import Region, extent
+from qwpipe.engine.locations import Location
 from qwpipe.errors import QwpipeError
 from qwpipe.io.gdal import GDAL_BYTES, dataset, georeference
 from qwpipe.io.guards import Guard
-from qwpipe.io.locations import Location
 from qwpipe.io.rasters import CHANNEL_NUMBERS, Labels, label_raster
 from qwpipe.io.sources import FileSource
-from qwpipe.tiling.arrays import Region, extent
 
 TAGS_KEY, COLOURS_KEY = "raster_tags", "raster_colours"
 _MOST_PACKED = 10**5  # no codec packs better; only a sparse file could hold more

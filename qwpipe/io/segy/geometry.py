@@ -8,11 +8,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from qwpipe.engine.arrays import Region
+from qwpipe.engine.locations import Location
 from qwpipe.errors import QwpipeError
-from qwpipe.io.locations import Location
 from qwpipe.io.segy import words as w
-from qwpipe.io.segy.layout import Layout
-from qwpipe.tiling.arrays import Region
+from qwpipe.io.segy.layout import FileLayout
 
 _WINDOW_BYTES = 2**25
 _SPARSEST = 10  # cells for each trace
@@ -50,7 +50,7 @@ class Survey:
     dead_hold_samples: bool
 
 
-def windows(at: Location, layout: Layout, count: int | None = None) -> Iterator[np.ndarray]:
+def windows(at: Location, layout: FileLayout, count: int | None = None) -> Iterator[np.ndarray]:
     """The first `count` traces as rows of bytes, mapped a few at a time, so that only touched pages are read."""
     total, step = min(count or layout.traces, layout.traces), max(1, _WINDOW_BYTES // layout.trace_bytes)
     for first in range(0, total, step):
@@ -58,7 +58,7 @@ def windows(at: Location, layout: Layout, count: int | None = None) -> Iterator[
         yield np.asarray(np.memmap(at.url, np.uint8, "r", layout.start + first * layout.trace_bytes, shape))
 
 
-def scan(at: Location, layout: Layout, keys: Mapping[str, w.Word] | None) -> Survey:
+def scan(at: Location, layout: FileLayout, keys: Mapping[str, w.Word] | None) -> Survey:
     chosen = dict(_default_keys(at, layout) if keys is None else keys)
     columns = {name: np.empty(layout.traces, np.int32) for name in chosen}
     delays, dead, dead_hold_samples, first = set(), 0, False, 0
@@ -84,7 +84,7 @@ def scan(at: Location, layout: Layout, keys: Mapping[str, w.Word] | None) -> Sur
     return Survey(geometry, min(delays, default=0.0), dead, dead_hold_samples)
 
 
-def likely_keys(at: Location, layout: Layout) -> dict[w.Word, np.ndarray]:
+def likely_keys(at: Location, layout: FileLayout) -> dict[w.Word, np.ndarray]:
     """The words that behave like line numbers in the first traces: few values, evenly spaced, and repeated."""
     headers = np.concatenate([np.array(rows[:, : w.TRACE_HEADER_BYTES]) for rows in windows(at, layout, 20_000)])
     found = {}
@@ -96,7 +96,7 @@ def likely_keys(at: Location, layout: Layout) -> dict[w.Word, np.ndarray]:
     return found
 
 
-def advice(at: Location, layout: Layout) -> str:
+def advice(at: Location, layout: FileLayout) -> str:
     """The pairs of words that make a sound grid, as the option that selects them."""
     pairs = _likely_pairs(at, layout)[:3]
     hints = " or ".join(f"keys: {{inline: {a.byte}, crossline: {b.byte}}}" for a, b in pairs)
@@ -111,7 +111,7 @@ def advice(at: Location, layout: Layout) -> str:
     )
 
 
-def _likely_pairs(at: Location, layout: Layout) -> list[tuple[w.Word, w.Word]]:
+def _likely_pairs(at: Location, layout: FileLayout) -> list[tuple[w.Word, w.Word]]:
     found = {word: values for word, values in likely_keys(at, layout).items() if not _swapped(values)}
     pairs = []
     for (a, first), (b, second) in itertools.combinations(list(found.items())[:24], 2):
@@ -126,7 +126,7 @@ def _swapped(values: np.ndarray) -> bool:
     return bool(values.any() and not (values & 0xFFFFFF).any())
 
 
-def _default_keys(at: Location, layout: Layout) -> dict[str, w.Word]:
+def _default_keys(at: Location, layout: FileLayout) -> dict[str, w.Word]:
     inline, crossline = w.INLINE, w.CROSSLINE
     headers = next(windows(at, layout, 1000))
     if _swapped(inline.get(headers, layout.endian)) and (pairs := _likely_pairs(at, layout)):
@@ -139,7 +139,9 @@ def _default_keys(at: Location, layout: Layout) -> dict[str, w.Word]:
     return {"inline": inline, "crossline": crossline, "offset": w.OFFSET}
 
 
-def _default_grid(at: Location, layout: Layout, keys: dict[str, w.Word], columns: dict[str, np.ndarray]) -> Geometry:
+def _default_grid(
+    at: Location, layout: FileLayout, keys: dict[str, w.Word], columns: dict[str, np.ndarray]
+) -> Geometry:
     """A cube, with offsets if its traces need them; or plain traces, for a line and where there are no line numbers."""
     inline, crossline = columns["inline"], columns["crossline"]
     varying = [values for values in (inline, crossline) if values.min() < values.max()]
@@ -166,7 +168,7 @@ class _Duplicates(QwpipeError):
     pass
 
 
-def _grid(at: Location, layout: Layout, keys: dict[str, w.Word], columns: dict[str, np.ndarray]) -> Geometry:
+def _grid(at: Location, layout: FileLayout, keys: dict[str, w.Word], columns: dict[str, np.ndarray]) -> Geometry:
     if not keys:
         return Geometry({"trace": np.arange(layout.traces)}, {}, *np.array([[0], [0], [1]]))
     distinct = {name: np.unique(columns[name]).astype(np.int64) for name in keys}

@@ -6,8 +6,8 @@ from typing import BinaryIO
 
 import numpy as np
 
+from qwpipe.engine.locations import Location
 from qwpipe.errors import QwpipeError
-from qwpipe.io.locations import Location
 from qwpipe.io.segy import words as w
 from qwpipe.io.segy.samples import FORMATS, IEEE, sample_bytes
 
@@ -15,7 +15,7 @@ _MAX_TEXTS = 2000  # extended text headers or trailers, which are carried as an 
 
 
 @dataclass(frozen=True)
-class Layout:
+class FileLayout:
     endian: str
     code: int
     """The sample format."""
@@ -36,7 +36,7 @@ class Layout:
         return self.start + self.traces * self.trace_bytes
 
 
-def segy_layout(at: Location, endian: str | None, code: int | None) -> Layout:
+def segy_layout(at: Location, endian: str | None, code: int | None) -> FileLayout:
     size = os.path.getsize(at.url)
     with open(at.url, "rb") as file:
         head = _bytes(file, 0, w.FILE_HEADER_BYTES)
@@ -67,7 +67,7 @@ def segy_layout(at: Location, endian: str | None, code: int | None) -> Layout:
         traces, rest = divmod(size - start - max(trailers, 0) * w.TEXT_BYTES, trace_bytes)
         if trailers < 0 and 0 < total <= traces:  # an unknown number of trailers follows a known number of traces
             traces, rest = total, (size - start - total * trace_bytes) % w.TEXT_BYTES
-        layout = Layout(order, code, samples, _interval(head, first, order, modern), start, header_bytes, traces)
+        layout = FileLayout(order, code, samples, _interval(head, first, order, modern), start, header_bytes, traces)
         if traces > 0 and not rest and total in (0, traces) and size - layout.end <= w.TEXT_BYTES * _MAX_TEXTS:
             return layout
     trace_bytes = header_bytes + counts[0] * sample_bytes(code)
@@ -78,7 +78,7 @@ def segy_layout(at: Location, endian: str | None, code: int | None) -> Layout:
     )
 
 
-def su_layout(at: Location, endian: str | None) -> Layout:
+def su_layout(at: Location, endian: str | None) -> FileLayout:
     """Seismic Unix files do not mark their byte order, so take the one in which the traces fit the file."""
     size, found = os.path.getsize(at.url), []
     with open(at.url, "rb") as file:
@@ -86,7 +86,7 @@ def su_layout(at: Location, endian: str | None) -> Layout:
         for order in endian or "<>":
             samples, interval = (int(word.get(first, order)) for word in (w.TRACE_SAMPLES, w.TRACE_INTERVAL))
             traces, rest = divmod(size, w.TRACE_HEADER_BYTES + 4 * samples)
-            layout = Layout(order, IEEE, samples, interval, 0, w.TRACE_HEADER_BYTES, traces)
+            layout = FileLayout(order, IEEE, samples, interval, 0, w.TRACE_HEADER_BYTES, traces)
             if samples and traces and not rest:
                 last = _bytes(file, size - layout.trace_bytes, w.TRACE_HEADER_BYTES)
                 found += [layout] * int(w.TRACE_SAMPLES.get(last, order) == samples)

@@ -10,12 +10,12 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from qwpipe.engine.locations import Location
 from qwpipe.errors import QwpipeError, check_choice
-from qwpipe.io.locations import Location
 from qwpipe.io.segy import samples, traces
 from qwpipe.io.segy import words as w
 from qwpipe.io.segy.geometry import scan, windows
-from qwpipe.io.segy.layout import Layout, segy_layout, su_layout
+from qwpipe.io.segy.layout import FileLayout, segy_layout, su_layout
 from qwpipe.io.sources import BYTE_ORDERS, lazy_variable
 
 # What export needs: an attribute for the file, and coordinates for the traces.
@@ -43,13 +43,13 @@ def read_su(
     return _label(at, open_layout(at, True, byte_order, None), keys, domain)
 
 
-def open_layout(at: Location, su: bool, byte_order: str | None, sample_format: str | None) -> Layout:
+def open_layout(at: Location, su: bool, byte_order: str | None, sample_format: str | None) -> FileLayout:
     endian = None if byte_order is None else BYTE_ORDERS[check_choice("byte_order", byte_order, BYTE_ORDERS)]
     code = None if sample_format is None else samples.NAMES[check_choice("sample_format", sample_format, samples.NAMES)]
     return su_layout(at, endian) if su else segy_layout(at, endian, code)
 
 
-def _label(at: Location, layout: Layout, keys: Mapping[str, Any] | None, domain: str) -> xr.DataArray:
+def _label(at: Location, layout: FileLayout, keys: Mapping[str, Any] | None, domain: str) -> xr.DataArray:
     domain = check_choice("domain", domain, ("time", "depth"))
     if keys is not None and (not isinstance(keys, Mapping) or domain in keys):
         raise QwpipeError(
@@ -86,7 +86,7 @@ def _label(at: Location, layout: Layout, keys: Mapping[str, Any] | None, domain:
         "axis": [survey.delay, layout.interval, layout.samples],
         "keys": {name: [word.byte, word.kind] for name, word in geometry.keys.items()},
     }
-    data = lazy_variable((*dims, domain), traces.Samples(*where, gaps))
+    data = lazy_variable((*dims, domain), traces.TraceSamples(*where, gaps))
     return xr.DataArray(data, coords, name="amplitude", attrs={FILE_KEY: json.dumps(past)})
 
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from qwpipe.io.locations import Location
+from qwpipe.engine.locations import Location
 from qwpipe.io.segy import samples
 from qwpipe.io.segy import words as w
 from qwpipe.io.segy.geometry import likely_keys

@@ -7,15 +7,15 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from qwpipe import _buffers
+from qwpipe.engine.arrays import Region, extent, fit_block
+from qwpipe.engine.locations import Location
 from qwpipe.errors import QwpipeError
 from qwpipe.io.guards import Guard
-from qwpipe.io.locations import Location
 from qwpipe.io.segy import samples
 from qwpipe.io.segy import words as w
 from qwpipe.io.segy.geometry import Geometry
-from qwpipe.io.segy.layout import Layout
+from qwpipe.io.segy.layout import FileLayout
 from qwpipe.io.sources import READ_BYTES, FileSource, read_into
-from qwpipe.tiling.arrays import Region, extent, fit_block
 
 _GAP_BYTES = 2**15  # reading across a gap this wide costs about as much as one more read
 
@@ -24,7 +24,7 @@ class _Traces(FileSource):
     def __init__(
         self,
         at: Location,
-        layout: Layout,
+        layout: FileLayout,
         geometry: Geometry,
         tail: tuple[int, ...],
         dtype: np.dtype,
@@ -60,10 +60,10 @@ class _Traces(FileSource):
                 yield places[low:high], rows if count == high - low else rows[wanted[low:high] - first]
 
 
-class Samples(_Traces):
+class TraceSamples(_Traces):
     """Missing and dead traces are NaN, so integers become floats if there are any."""
 
-    def __init__(self, at: Location, layout: Layout, geometry: Geometry, gaps: bool) -> None:
+    def __init__(self, at: Location, layout: FileLayout, geometry: Geometry, gaps: bool) -> None:
         dtype = samples.sample_dtype(layout.code)
         super().__init__(at, layout, geometry, (layout.samples,), np.result_type(dtype, np.float32) if gaps else dtype)
         self.block = fit_block(self.shape, self.dtype.itemsize, (*(1,) * len(geometry.shape), layout.samples), 2**25)
@@ -93,7 +93,7 @@ class Samples(_Traces):
 class Headers(_Traces):
     """Each trace's header as raw bytes, so that none is lost; zeros where there is no trace."""
 
-    def __init__(self, at: Location, layout: Layout, geometry: Geometry) -> None:
+    def __init__(self, at: Location, layout: FileLayout, geometry: Geometry) -> None:
         super().__init__(at, layout, geometry, (), np.dtype(f"S{layout.header_bytes}"))
 
     def _read(self, region: Region) -> np.ndarray:
@@ -107,7 +107,7 @@ class Headers(_Traces):
 class DeadSamples(_Traces):
     """The bytes that traces flagged as dead hold in place of samples, kept for export; zeros for the others."""
 
-    def __init__(self, at: Location, layout: Layout, geometry: Geometry) -> None:
+    def __init__(self, at: Location, layout: FileLayout, geometry: Geometry) -> None:
         super().__init__(at, layout, geometry, (), np.dtype(f"S{layout.trace_bytes - layout.header_bytes}"))
 
     def _read(self, region: Region) -> np.ndarray:
@@ -122,7 +122,7 @@ class DeadSamples(_Traces):
 class Numbers(_Traces):
     """Each trace's place in the file, or -1."""
 
-    def __init__(self, at: Location, layout: Layout, geometry: Geometry) -> None:
+    def __init__(self, at: Location, layout: FileLayout, geometry: Geometry) -> None:
         super().__init__(at, layout, geometry, (), np.dtype(np.int64))
 
     def _read(self, region: Region) -> np.ndarray:
@@ -132,7 +132,7 @@ class Numbers(_Traces):
 class MapCoordinate(_Traces):
     """A coordinate word with its scalar applied; NaN where there is no trace."""
 
-    def __init__(self, at: Location, layout: Layout, geometry: Geometry, word: w.Word) -> None:
+    def __init__(self, at: Location, layout: FileLayout, geometry: Geometry, word: w.Word) -> None:
         super().__init__(at, layout, geometry, (), np.dtype(float), word)
         self.word = word
 

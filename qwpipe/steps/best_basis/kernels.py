@@ -4,9 +4,6 @@ from collections.abc import Sequence
 
 import numpy as np
 
-COSTS = ("l1", "entropy")
-BASES = ("best", "wavelet", "level")
-
 
 def band_costs(values: np.ndarray, ndim: int, cost: str) -> np.ndarray:
     """The additive cost of each band of (batch, band..., position...): Σ|Z|, or −Σ|Z|² ln|Z|².

@@ -2,21 +2,31 @@
 
 import itertools
 from functools import partial
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import xarray as xr
 
-from qwpipe.api.coefficients import SELECTED, Coefficients, Frame, node_name
-from qwpipe.errors import QwpipeError, check_choice
-from qwpipe.restoration import basis as bases
-from qwpipe.tiling.arrays import Index
-from qwpipe.tiling.graph import to_dask
-from qwpipe.tiling.stages import Arrays, Input, Layout, Reduction, Span, Stage, add_summaries
+from qwpipe.declaration import Result, step
+from qwpipe.engine.arrays import Index
+from qwpipe.engine.stages import Arrays, Reduction, Stage, add_summaries
+from qwpipe.engine.windows import Input, Layout, Span
+from qwpipe.errors import QwpipeError
+from qwpipe.labelled.coefficients import Coefficients
+from qwpipe.labelled.frame import SELECTED, Frame, node_name
+from qwpipe.labelled.options import OneLevel
+from qwpipe.steps.best_basis import kernels as bases
 from qwpipe.transforms.plan import Key
 
 
-def best_basis(coefficients: xr.DataTree, *, cost: str = "l1", basis: str = "best", level: Any = None) -> xr.DataTree:
+@step
+def best_basis(
+    coefficients: xr.DataTree,
+    *,
+    cost: Literal["l1", "entropy"] = "l1",
+    basis: Literal["best", "wavelet", "level"] = "best",
+    level: OneLevel = None,
+) -> Result[xr.DataTree]:
     """Choose one basis for the whole array among the bands of several levels, lazily.
 
     Each level gets a coordinate ``selected`` over branch and band, and its other coefficients become zero.
@@ -24,14 +34,14 @@ def best_basis(coefficients: xr.DataTree, *, cost: str = "l1", basis: str = "bes
 
     Parameters
     ----------
-    coefficients : DataTree
+    coefficients
         With the levels to choose from, as from ``QWP(levels=[1, 2, 3])``.
-    cost : {"l1", "entropy"}
+    cost
         What the best basis minimises, summed over all tiles: Σ|Z|, or −Σ|Z|² ln|Z|². Each branch of qWP gets
         its own basis.
-    basis : {"best", "wavelet", "level"}
+    basis
         ``"wavelet"`` splits only the lowest band of each level; ``"level"`` takes one level whole.
-    level : int, optional
+    level
         For ``basis="level"``; by default the deepest.
 
     Examples
@@ -44,7 +54,6 @@ def best_basis(coefficients: xr.DataTree, *, cost: str = "l1", basis: str = "bes
     """
     given = Coefficients.of(coefficients, "best_basis")
     frame = given.frame
-    cost, basis = check_choice("cost", cost, bases.COSTS), check_choice("basis", basis, bases.BASES)
     keys = _nested(given, several=basis != "level")
     if level is not None and basis != "level":
         raise QwpipeError("level applies to basis: level only; remove it, or change basis")
@@ -66,11 +75,7 @@ def best_basis(coefficients: xr.DataTree, *, cost: str = "l1", basis: str = "bes
         choice = Stage("basis", (), partial(_fixed, dict(zip(shapes, masks, strict=True))), {}, layouts)
     inputs = given.inputs() | {f"{n}/{SELECTED}": Input(choice[n], tuple(map(Span, s))) for n, s in shapes.items()}
     stage = given.stage("best_basis", partial(_clear_tile, frame), inputs, frame.layouts, 0)
-    tree = given.replaced(stage, "best_basis", basis=basis, cost=cost if basis == "best" else None, level=level)
-    for key in keys:
-        dims = ("branch", *frame.band_dims(frame.plan.levels[key]))
-        tree.children[node_name(key)].coords[SELECTED] = (dims, to_dask(choice[node_name(key)]))
-    return tree
+    return given.result(stage, choice, cost=cost if basis == "best" else None)
 
 
 def _nested(given: Coefficients, several: bool) -> list[Key]:

@@ -9,9 +9,9 @@ import numpy as np
 import scipy.fft
 import scipy.ndimage
 
-from qwpipe.restoration import gains, shrinkage
-from qwpipe.restoration.gaps import share_nearby
-from qwpipe.restoration.noise import Noise
+from qwpipe.noise import gains, shrinkage
+from qwpipe.noise.gaps import share_nearby
+from qwpipe.noise.model import Noise
 from qwpipe.transforms.base import Transform
 from qwpipe.transforms.plan import Key, Plan
 

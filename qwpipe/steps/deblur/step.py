@@ -1,70 +1,74 @@
 """Deconvolution of an array of any size."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Annotated, Any, Unpack
 
 import numpy as np
 import xarray as xr
+from annotated_types import Ge, Interval
 
-from qwpipe.api.coefficients import Frame
-from qwpipe.api.gaps import Gaps, find_gaps
-from qwpipe.api.noise import NoiseField, noise_input
-from qwpipe.api.restoring import choose_transform, streaming_bytes, transform_record
-from qwpipe.api.samples import Dims, Samples, Sizes, describe_tiling, working_stack
-from qwpipe.errors import QwpipeError, check_integer, check_number
-from qwpipe.restoration.deblurring import Bregman, deblur_stack
-from qwpipe.restoration.gaps import bridge, normalise
-from qwpipe.tiling.arrays import Index
-from qwpipe.tiling.grid import Tiling
-from qwpipe.tiling.stages import Arrays, Stage
+from qwpipe.declaration import FromFile, Written, step
+from qwpipe.engine.arrays import Index
+from qwpipe.engine.grid import Tiling
+from qwpipe.errors import QwpipeError
+from qwpipe.labelled.frame import Frame
+from qwpipe.labelled.gaps import Gaps, find_gaps
+from qwpipe.labelled.noise import NoiseField, given_or_sampled
+from qwpipe.labelled.options import Mask, RestoringOptions, Sigma
+from qwpipe.labelled.restoring import choose_transform, streaming_bytes
+from qwpipe.labelled.samples import Samples
+from qwpipe.labelled.tiles import Tile, tile_stage
+from qwpipe.steps.deblur.kernels import Bregman, deblur_stack
 from qwpipe.transforms.base import Transform
 from qwpipe.transforms.plan import Key
 
 _LEVELS: dict[int, list[Key]] = {1: [3, 4, 5], 2: [3, 4, 5], 3: [3]}
 
 
+@step
 def deblur(
     data: Any,
-    kernel: Any,
+    kernel: Annotated[Any, Written(str | list[float] | list[list[float]] | list[list[list[float]]]), FromFile()],
     *,
-    mask: Any = None,
-    sigma: float | None = None,
-    lam: float | None = None,
-    mu: float | None = None,
-    iterations: int | None = None,
-    cg_iterations: int = 40,
-    transform: Transform | str | None = None,
-    dims: Dims = None,
-    tile: Sizes = None,
-    halo: Sizes = None,
-    boundary: str = "symmetric",
+    mask: Mask = None,
+    sigma: Sigma = None,
+    lam: Annotated[float | None, Ge(0)] = None,
+    mu: Annotated[float | None, Ge(1e-30)] = None,
+    iterations: Annotated[int | None, Interval(ge=1, le=10_000)] = None,
+    cg_iterations: Annotated[int, Interval(ge=1, le=10_000)] = 40,
+    **options: Unpack[RestoringOptions],
 ) -> Any:
-    """Undo a known blur, and fill what is missing, by split Bregman iterations with conjugate gradients.
+    """Undo a known blur, and fill what is missing.
+
+    The method is split Bregman iterations with conjugate gradients. A ``channel`` dimension is not among the
+    default `dims`. Nothing is assumed about samples past the edges, unless `boundary` is ``"periodic"``.
 
     Parameters
     ----------
-    data : DataArray or array_like
+    data
         The blurred samples; NaN marks missing ones.
-    kernel : array_like
-        The point-spread function, with one axis for each of `dims` and its centre at index ``size // 2``.
-    mask : array_like, optional
-        True where a sample is missing, as for `inpaint`.
-    sigma : float, optional
+    kernel
+        The point-spread function, as an array or a file, with one axis for each of `dims` and its centre at
+        index ``size // 2``.
+    mask
+        Nonzero where a sample is missing, as for `inpaint`.
+    sigma
         The deviation of the noise, from which the regularisation follows; by default it is estimated.
-    lam, mu : float, optional
-        In place of `sigma`, both together: minimise ½‖P(K u − f)‖² + λ‖Z(u)‖₁ with the fixed penalty μ, as
-        Averbuch, Neittaanmäki and Zheludev do. Without them the shrinkage is that of `denoise`, at a level
-        that falls towards the noise's.
-    iterations, cg_iterations : int, optional
-        The Bregman steps, by default from 30 for noisy data to 90 for exact data; and the most conjugate-gradient
-        steps in each.
-    transform, dims, tile, halo, boundary : optional
-        As for `denoise`; a ``channel`` dimension is not among the default `dims`. Nothing is assumed about
-        samples past the edges, unless `boundary` is ``"periodic"``.
+    lam
+        With `mu`, in place of `sigma`: minimise ½‖P(K u − f)‖² + λ‖Z(u)‖₁, as Averbuch, Neittaanmäki and
+        Zheludev do. Without them the shrinkage is that of `denoise`, at a level that falls towards the noise's.
+    mu
+        With `lam`: the fixed Bregman penalty.
+    iterations
+        Bregman steps. Default: from 30 for noisy data to 90 for exact data.
+    cg_iterations
+        The most conjugate-gradient steps in each.
 
     Examples
     --------
+    $ qwpipe deblur scene.tif sharp.tif --kernel psf.npy
+
     >>> import numpy as np, scipy.ndimage, qwpipe
     >>> sharp = np.sin(0.9 * np.add.outer(np.arange(64), np.arange(64)))
     >>> blurred = scipy.ndimage.uniform_filter(sharp, 3)
@@ -72,43 +76,29 @@ def deblur(
     True
     """
     samples = Samples.of(data, "deblur", need_data=True)
-    names = samples.array.dims
+    names, dims = samples.array.dims, options["dims"]
     if dims is None and isinstance(kernel, xr.DataArray) and set(kernel.dims) <= set(names):
         dims = kernel.dims
     elif dims is None and "channel" in names and 0 < np.ndim(kernel) < len(names):
         dims = [dim for dim in names if dim != "channel"][-3:]
-    axes = samples.axes(dims)
+    axes, options["dims"] = samples.axes(dims), dims
     psf = _check_kernel(kernel, samples, axes)
     if (lam is None) != (mu is None) or (lam is not None and sigma is not None):
         raise QwpipeError("lam and mu go together, and in place of sigma; give both, or neither")
-    fixed = None if lam is None else (check_number("lam", lam), check_number("mu", mu, 1e-30))
-    scheme = Bregman(
-        fixed,
-        None if iterations is None else check_integer("iterations", iterations, 1, 10_000),
-        check_integer("cg_iterations", cg_iterations, 1, 10_000),
-    )
-    chosen = choose_transform(transform, _LEVELS[len(axes)], samples, axes, dims)
+    scheme = Bregman(None if lam is None or mu is None else (lam, mu), iterations, cg_iterations)
+    chosen = choose_transform(samples, axes, _LEVELS[len(axes)], options)
     usual = max(32 if len(axes) < 3 else 16, 2 * max(psf.shape))
-    tiling = samples.tiling(axes, chosen.period(len(axes)), tile, halo, boundary, dims, usual_halo=usual)
+    tiling = samples.tiling(axes, chosen.period(len(axes)), options, usual_halo=usual)
     gaps, inputs = find_gaps(samples, tiling, mask, outside=False)
-    given, estimate = noise_input(
-        samples, samples.temporal_last(dims), 0.0 if fixed else sigma, mask=inputs.get("mask")
+    noise = given_or_sampled(
+        samples, samples.temporal_last(dims), 0.0 if scheme.fixed else sigma, mask=inputs.get("mask")
     )
-    job = _Job(chosen, gaps, samples.dtype, given, psf, scheme)
     frame = Frame(chosen, tiling, samples.dtype, ())
     work = streaming_bytes(chosen, tiling, samples.dtype) + frame.tile_bytes + 16 * frame.stack_bytes
-    stage = Stage(
-        "deblur",
-        tiling.grid,
-        partial(_deblur_tile, job),
-        inputs | estimate,
-        {"samples": tiling.cores(samples.dtype)},
-        work,
-        tiling,
+    solve = partial(_deblur_tile, transform=chosen, gaps=gaps, psf=psf, scheme=scheme)
+    return samples.result(
+        tile_stage("deblur", samples, tiling, solve, work, field=noise, **inputs), kernel_shape=psf.shape
     )
-    settings = {"kernel_shape": psf.shape, "sigma": sigma, "lam": lam, "mu": mu, "iterations": iterations}
-    settings |= {"cg_iterations": cg_iterations, "transform": transform_record(transform)}
-    return samples.result(stage["samples"], "deblur", **settings, **describe_tiling(tiling, names))
 
 
 def _check_kernel(kernel: Any, samples: Samples, axes: tuple[int, ...]) -> np.ndarray:
@@ -128,34 +118,17 @@ def _check_kernel(kernel: Any, samples: Samples, axes: tuple[int, ...]) -> np.nd
     return psf
 
 
-@dataclass(frozen=True)
-class _Job:
-    transform: Transform
-    gaps: Gaps
-    dtype: np.dtype
-    noise: NoiseField | None
-    kernel: np.ndarray
-    scheme: Bregman
-
-
-def _deblur_tile(job: _Job, index: Index, inputs: dict[str, Any]) -> Arrays:
-    tiling, sigma = job.gaps.tiling, (job.noise or inputs["noise"]).noise.rms
-    stack = working_stack(inputs.pop("samples"), tiling, job.dtype)
-    core = tiling.from_stack(stack, index).copy()
-    missing = job.gaps.missing(stack, index, inputs)
-    changed = job.gaps.wanted(missing, index, inputs) | ~tiling.from_stack(missing, index)
-    bridge(stack, missing)
-    scale = normalise(stack)
-    scheme = (
-        replace(job.scheme, fixed=(job.scheme.fixed[0] / scale, job.scheme.fixed[1]))
-        if job.scheme.fixed
-        else job.scheme
-    )
-    result = deblur_stack(
-        stack, ~missing & _observed(tiling, index, job.kernel.shape), job.kernel, job.transform, sigma / scale, scheme
-    )
-    np.multiply(tiling.from_stack(result, index), job.dtype.type(scale), out=core, where=changed)
-    return {"samples": core}
+def _deblur_tile(
+    tile: Tile, transform: Transform, gaps: Gaps, psf: np.ndarray, scheme: Bregman, field: NoiseField, **inputs: Any
+) -> np.ndarray:
+    core, missing = tile.core(tile.stack).copy(), gaps.missing(tile, inputs)
+    changed = gaps.wanted(tile, missing, inputs) | ~tile.core(missing)
+    stack = tile.prepare(missing)
+    if scheme.fixed:
+        scheme = replace(scheme, fixed=(scheme.fixed[0] / tile.scale, scheme.fixed[1]))
+    known = ~missing & _observed(tile.tiling, tile.index, psf.shape)
+    result = deblur_stack(stack, known, psf, transform, field.noise.rms / tile.scale, scheme)
+    return np.multiply(tile.core(result), core.dtype.type(tile.scale), out=core, where=changed)
 
 
 def _observed(tiling: Tiling, index: Index, sizes: tuple[int, ...]) -> np.ndarray:

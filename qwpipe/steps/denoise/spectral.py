@@ -7,17 +7,18 @@ from typing import Any
 
 import numpy as np
 
-from qwpipe.api.restoring import choose_transform, denoiser_bytes
-from qwpipe.api.samples import Dims, Samples, Sizes
+from qwpipe.engine.arrays import Index, block_counts, fit_block
+from qwpipe.engine.grid import Tiling
+from qwpipe.engine.stages import Arrays, Reduction, Stage
+from qwpipe.engine.windows import Layout
 from qwpipe.errors import QwpipeError, check_integer
-from qwpipe.restoration import subspace
-from qwpipe.restoration.denoising import Denoiser
-from qwpipe.restoration.gaps import bridge, find_missing, normalise
-from qwpipe.restoration.noise import Noise
-from qwpipe.tiling.arrays import Index, block_counts, fit_block
-from qwpipe.tiling.grid import Tiling
-from qwpipe.tiling.stages import Arrays, Layout, Reduction, Stage
-from qwpipe.transforms.base import Transform
+from qwpipe.labelled.options import RestoringOptions
+from qwpipe.labelled.restoring import choose_transform, denoiser_bytes
+from qwpipe.labelled.samples import Samples
+from qwpipe.noise.denoiser import Denoiser
+from qwpipe.noise.gaps import bridge, find_missing, normalise
+from qwpipe.noise.model import Noise
+from qwpipe.steps.denoise.kernels import subspace
 from qwpipe.transforms.plan import Key
 
 LONG_SPECTRUM = 16
@@ -31,27 +32,23 @@ def subspace_stage(
     strength: float,
     rank: int | None,
     best: bool,
-    transform: Transform | str | None,
-    dims: Dims,
-    tile: Sizes,
-    halo: Sizes,
-    boundary: str,
+    options: RestoringOptions,
 ) -> Stage:
     shape, channel = samples.array.shape, samples.temporal
-    width = shape[channel]
+    width, dims = shape[channel], options["dims"]
     axes = tuple(axis for axis in (range(len(shape)) if dims is None else samples.axes(dims)) if axis != channel)[-2:]
     if not axes or width < 2:
         raise QwpipeError(
             f"the subspace method needs pixels with spectra, but the data has shape {shape}; use method: directional"
         )
     rank = None if rank is None else check_integer("rank", rank, 1, width)
-    first = choose_transform(transform, [2, 3, 4] if best else [3], samples, axes, dims)
-    denoiser = Denoiser(first, choose_transform(transform, _SECOND[len(axes)], samples, axes, dims) if best else None)
+    first = choose_transform(samples, axes, [2, 3, 4] if best else [3], options)
+    denoiser = Denoiser(first, choose_transform(samples, axes, _SECOND[len(axes)], options) if best else None)
     longest = max(64, round((_TILE_SAMPLES / width) ** (1 / len(axes))))
-    plane = samples.tiling(axes, denoiser.period(len(axes)), tile, halo, boundary, dims, longest=longest, usual_halo=16)
+    plane = samples.tiling(axes, denoiser.period(len(axes)), options, longest=longest, usual_halo=16)
     plane = replace(plane, core=tuple(n if axis in axes else 1 for axis, n in enumerate(plane.core)))
     tiling = replace(plane, core=(*plane.core[:channel], width, *plane.core[channel + 1 :]))
-    job = _Job(denoiser, tiling, channel, samples.dtype, strength if sigma != 0 else 0)
+    job = _Spectral(denoiser, tiling, channel, samples.dtype, strength if sigma != 0 else 0)
     batch = replace(
         plane,
         core=(
@@ -118,7 +115,7 @@ def _describe(width: int, model: subspace.Subspace) -> dict[str, Any]:
 
 
 @dataclass(frozen=True)
-class _Job:
+class _Spectral:
     denoiser: Denoiser
     tiling: Tiling
     channel: int
@@ -126,7 +123,7 @@ class _Job:
     strength: float
 
 
-def _denoise_tile(job: _Job, index: Index, inputs: dict[str, Any]) -> Arrays:
+def _denoise_tile(job: _Spectral, index: Index, inputs: dict[str, Any]) -> Arrays:
     tiling, block = job.tiling, inputs.pop("samples")
     # The other batch axes have length one in a tile, so its stack has one block for each channel.
     cube = np.ascontiguousarray(np.moveaxis(tiling.to_stack(block), 0, -1), job.dtype)

@@ -16,7 +16,7 @@ import scipy.ndimage
 import threadpoolctl
 
 from qwpipe.errors import QwpipeError
-from qwpipe.restoration.gaps import bridge
+from qwpipe.noise.gaps import bridge
 
 ROWS = 4096  # pixels in one matrix product
 BATCH_SAMPLES = 2**17  # of the components that are denoised together

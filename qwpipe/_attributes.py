@@ -1,0 +1,4 @@
+"""The names of the attributes that qwpipe keeps with data. docs/store.md describes them."""
+
+VERSION_KEY, KIND_KEY = "qwpipe_format_version", "qwpipe_kind"
+HISTORY_KEY, MEASURED_KEY, PIPELINE_KEY = "qwpipe_history", "qwpipe_measured", "qwpipe_pipeline"

@@ -1,0 +1,107 @@
+"""The flags that commands share, the help that groups them, and the run that they end in."""
+
+import gc
+import signal
+import sys
+from collections.abc import Mapping
+from typing import Any
+
+import click
+
+_USUAL_COLLECTION = gc.get_threshold()
+
+
+class Flag(click.Option):
+    """An option that the help lists under a `heading`."""
+
+    def __init__(self, *names: str, heading: str = "Options", **settings: Any) -> None:
+        super().__init__(names, **settings)
+        self.heading = heading
+
+
+class Command(click.Command):
+    def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        groups: dict[str, list[tuple[str, str]]] = {}
+        for parameter in self.get_params(ctx):
+            if isinstance(parameter, click.Option) and (row := parameter.get_help_record(ctx)):
+                groups.setdefault(getattr(parameter, "heading", "Other"), []).append(row)
+        for heading, rows in groups.items():
+            with formatter.section(heading):
+                formatter.write_dl(rows)
+
+
+IN, OUT = click.Argument(["source"], metavar="IN"), click.Argument(["out"], metavar="OUT")
+KEYS = Flag(
+    "--keys",
+    heading="Source",
+    metavar="BYTE,BYTE",
+    help="SEG-Y: the header bytes of inline, crossline and offset; or name=BYTE pairs; or none.",
+)
+SOURCE = [KEYS, Flag("--variable", heading="Source", metavar="NAME", help="Zarr, NetCDF, HDF5: the array to read.")]
+SET = Flag(
+    "--set",
+    "overrides",
+    heading="Other",
+    multiple=True,
+    metavar="KEY.PATH=VALUE",
+    help="Change a key of the pipeline. Repeatable.",
+)
+OVERWRITE = Flag(
+    "--overwrite", heading="Execution", is_flag=True, help="Replace earlier outputs once the new ones are whole."
+)
+EXECUTION = [
+    Flag("--workers", heading="Execution", type=int, metavar="N", help="Tiles to work on at once. Default: the cores."),
+    Flag("--memory", heading="Execution", metavar="SIZE", help="The memory limit, such as 2GB."),
+    Flag("--scheduler", heading="Execution", metavar="S", help="threads, processes, or tcp://host:8786."),
+    OVERWRITE,
+    SET,
+]
+
+
+def source_of(path: str, flags: Mapping[str, Any]) -> dict[str, Any]:
+    """A pipeline's `source`, from a path and the `SOURCE` flags."""
+    source = {"path": path} | given(**{str(flag.name): flags.get(str(flag.name)) for flag in SOURCE})
+    if "keys" in source:
+        source["keys"] = _header_bytes(source["keys"])
+    return source
+
+
+def _header_bytes(text: str) -> dict[str, Any]:
+    usual, found = iter(("inline", "crossline", "offset")), {}
+    for item in [] if text.lower() == "none" else text.split(","):
+        name, _, byte = item.strip().rpartition("=")
+        found[name or next(usual, byte)] = int(byte) if byte.isdecimal() else byte
+    return found
+
+
+def given(**options: Any) -> dict[str, Any]:
+    return {key: value for key, value in options.items() if value is not None}
+
+
+def document_of(pipeline: Any, flags: Mapping[str, Any]) -> Any:
+    """The pipeline, with the `EXECUTION` flags applied."""
+    from qwpipe.pipeline import runner
+
+    execution = {key: flags.get(key) for key in ("workers", "memory", "scheduler")}
+    return runner.prepare(pipeline, flags["overrides"], **execution)
+
+
+def progress() -> Any:
+    from qwpipe.engine.progress import Bar, Progress
+
+    return Bar() if sys.stderr.isatty() else Progress()
+
+
+def execute(pipeline: Any, flags: Mapping[str, Any]) -> None:
+    from qwpipe.pipeline import builder, runner
+
+    built = builder.Built(document_of(pipeline, flags), overwrite=flags["overwrite"])
+    gc.freeze()
+    gc.set_threshold(*_USUAL_COLLECTION)
+    # A batch system's SIGTERM, like Ctrl-C, gets the chance to record the last tiles.
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        runner.execute(built, progress())
+    except KeyboardInterrupt:
+        print("Interrupted; repeat the command to resume.", file=sys.stderr)
+        raise click.exceptions.Exit(130) from None

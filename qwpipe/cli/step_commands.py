@@ -1,0 +1,102 @@
+"""A command for each step on samples, and for each plug-in, with a flag for each of its keys."""
+
+import contextlib
+import functools
+import re
+from collections.abc import Iterator
+from typing import Any
+
+import click
+
+from qwpipe import steps
+from qwpipe.cli.shared import EXECUTION, IN, OUT, SOURCE, Command, Flag, execute, source_of
+from qwpipe.errors import QwpipeError
+from qwpipe.pipeline import plugins
+
+
+def summaries() -> dict[str, str]:
+    """By command. Nothing is imported for this."""
+    found = steps.on_samples()
+    for name, entry in plugins.installed().items():
+        if name not in steps.NAMES:
+            found[name] = f"A step from {entry.module}."
+    return {_hyphenated(name): summary for name, summary in found.items()}
+
+
+def command(name: str) -> click.Command | None:
+    step = next((step for step in steps.on_samples() if _hyphenated(step) == name), None)
+    step = step or next((s for s in plugins.installed() if _hyphenated(s) == name and s not in steps.NAMES), None)
+    if step is None:
+        return None
+    from qwpipe.declaration import declaration_of
+    from qwpipe.pipeline.steps import function_of, group_of, model_of
+
+    taken = {option for flag in (*SOURCE, *EXECUTION) for option in flag.opts} | {"--help"}
+    fields = {k: field for k, field in model_of(step).model_fields.items() if f"--{_hyphenated(k)}" not in taken}
+    flags = [_flag(key, field, (group_of(step, key) or "options").title()) for key, field in fields.items()]
+    own, tiling, transform = ([f for f in flags if f.heading == name] for name in ("Options", "Tiling", "Transform"))
+    declared = declaration_of(function_of(step))
+    examples = re.findall(r"^ *\$ (qwpipe .*)", declared.doc, re.MULTILINE) or [f"qwpipe {name} survey.sgy result.zarr"]
+    return Command(
+        name,
+        callback=functools.partial(_run, step, fields),
+        params=[IN, OUT, *own, *SOURCE, *tiling, *transform, *EXECUTION],
+        help=f"{_unmarked(declared.summary)}\n\n\b\nExample:\n" + "\n".join(f"  {line}" for line in examples),
+    )
+
+
+def _flag(key: str, field: Any, heading: str) -> Flag:
+    from qwpipe.pipeline.keys import choices_of, meaning_of, members_of
+
+    name, members, choices = f"--{_hyphenated(key)}", members_of(field.annotation), choices_of(field.annotation)
+    settings: dict[str, Any] = {"heading": heading, "help": _unmarked(meaning_of(field))}
+    if members == [bool]:
+        return Flag(
+            f"{name}/--no-{name[2:]}" if field.default else name, f"key_{key}", is_flag=True, default=None, **settings
+        )
+    kinds = [_METAVARS.get(getattr(member, "__origin__", member)) for member in members]
+    metavar = "|".join(dict.fromkeys([*filter(None, kinds), *map(str, choices)]))
+    return Flag(name, f"key_{key}", metavar=metavar or "VALUE", required=field.is_required(), **settings)
+
+
+_METAVARS = {int: "N", float: "NUMBER", str: "TEXT", list: "A,B", dict: "DIM=VALUE"}
+
+
+def _run(step: str, fields: dict[str, Any], /, source: str, out: str, **flags: Any) -> None:
+    texts = {key: flags[f"key_{key}"] for key in fields if flags[f"key_{key}"] is not None}
+    keys = {key: _value(text, fields[key]) for key, text in texts.items()}
+    execute({"source": source_of(source, flags), "steps": [{step: keys}, {"save": out}]}, flags)
+
+
+def _value(text: str | bool, field: Any) -> Any:
+    """The first reading of a flag's text that has the key's type. If none has, the schema explains the text."""
+    from pydantic import TypeAdapter, ValidationError
+
+    from qwpipe.pipeline.document import parse_value
+
+    if isinstance(text, bool):
+        return text
+    adapter = TypeAdapter(field.annotation)
+    for reading in _readings(text):
+        with contextlib.suppress(QwpipeError, ValidationError):
+            value = parse_value(reading, "")
+            if value is not None and adapter.validate_python(value, strict=True) is not None:
+                return text if isinstance(value, str) else value
+    return text
+
+
+def _readings(text: str) -> Iterator[str]:
+    """As YAML: ``time=0:900,trace=64`` is a mapping, and ``30,60`` a list."""
+    if "=" in text:
+        pairs = (item.partition("=") for item in text.split(","))
+        items = (f"{dim}: [{v.replace(':', ', ')}]" if ":" in v else f"{dim}: {v}" for dim, _, v in pairs)
+        yield "{" + ", ".join(items) + "}"
+    yield from [f"[{text}]", text] if "," in text and not text.startswith(("[", "{")) else [text, f"[{text}]"]
+
+
+def _hyphenated(name: str) -> str:
+    return name.replace("_", "-")
+
+
+def _unmarked(text: str) -> str:
+    return text.replace("`", "")

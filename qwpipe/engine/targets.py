@@ -1,0 +1,44 @@
+"""An output of a job, as the job sees it."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from qwpipe.engine.identity import digest
+from qwpipe.engine.inputs import Inputs
+from qwpipe.engine.locations import Location
+from qwpipe.engine.passes import Pass
+from qwpipe.engine.publishing import Piece
+from qwpipe.engine.workspace import Workspace
+
+
+class Target(ABC):
+    at: Location
+    workspace: Workspace
+    pieces: list[Piece]
+    passes: list[Pass]
+    inputs: Inputs
+    nbytes = 0
+    """The output's size before compression."""
+    sparse = False
+
+    def before(self, step: Pass, known: Mapping[str, Any]) -> None:  # noqa: B027
+        """Called when the passes before `step` are done."""
+
+    @abstractmethod
+    def finish(self, known: Mapping[str, Any]) -> None:
+        """Complete the result, once all passes are done."""
+
+
+class PageTarget(Target):
+    """A small file that `render` makes, from the reductions' values, once the outputs before it are whole."""
+
+    def __init__(
+        self, at: Location, render: Callable[[Mapping[str, Any]], str], is_ours: Callable[[Location], bool]
+    ) -> None:
+        self.at, self._render, self.workspace = at, render, Workspace(at, digest("page"))
+        self.pieces = [Piece(self.workspace.result / at.name, at.followed(), is_ours=is_ours)]
+        self.passes, self.inputs = [], Inputs([])
+
+    def finish(self, known: Mapping[str, Any]) -> None:
+        self.pieces[0].new.write([self._render(known).encode(errors="backslashreplace")], durable=True)

@@ -1,0 +1,30 @@
+"""The steps. Each is a module here, or a folder with ``step.py``, that holds a function of its own name.
+
+They are found without being imported, so that the list of commands does not wait for NumPy.
+"""
+
+import ast
+import importlib
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+_FOLDER = Path(__file__).parent
+_FILES = {path.stem: path for path in _FOLDER.glob("[a-z]*.py")} | {p.parent.name: p for p in _FOLDER.glob("*/step.py")}
+NAMES = sorted(_FILES)
+
+
+def load(name: str) -> Callable[..., Any]:
+    module = ".".join(_FILES[name].relative_to(_FOLDER).with_suffix("").parts)
+    return getattr(importlib.import_module(f"{__name__}.{module}"), name)
+
+
+def on_samples() -> dict[str, str]:
+    """The steps whose first parameter is `data`, with the first lines of their docstrings."""
+    found = {}
+    for name in NAMES:
+        body = ast.parse(_FILES[name].read_bytes()).body
+        function = next(node for node in body if isinstance(node, ast.FunctionDef) and node.name == name)
+        if function.args.args[0].arg == "data":
+            found[name] = (ast.get_docstring(function) or "").partition("\n")[0]
+    return found

@@ -1,0 +1,1 @@
+"""The methods of `denoise`, for arrays in memory."""

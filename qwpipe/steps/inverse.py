@@ -1,0 +1,49 @@
+"""From tiled coefficients back to samples."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from qwpipe.declaration import step
+from qwpipe.engine.arrays import Index
+from qwpipe.engine.graph import to_dask
+from qwpipe.engine.stages import Arrays
+from qwpipe.labelled.coefficients import SOURCE_KEY, Coefficients
+from qwpipe.labelled.frame import MISSING, Frame, synthesize_tile
+from qwpipe.labelled.history import with_step
+
+
+@step
+def inverse(coefficients: xr.DataTree) -> xr.DataArray:
+    """Rebuild the samples from a coefficient tree, lazily, with the source's coordinates and attributes.
+
+    From several levels the result is their mean; after `best_basis`, the chosen bands alone are used.
+
+    Parameters
+    ----------
+    coefficients
+        From `forward`, or from `read` of a coefficient store. Its values may have been changed by any
+        xarray arithmetic, and whole levels may have been dropped.
+    """
+    given = Coefficients.of(coefficients, "inverse")
+    frame = given.frame
+    stage = given.stage(
+        "inverse",
+        partial(_inverse_tile, frame),
+        given.inputs(missing=True),
+        {"samples": frame.tiling.cores(frame.dtype)},
+        frame.transform_bytes + frame.stack_bytes + frame.part_bytes * (frame.tiling.batch > 1),
+    )
+    coords, attrs = given.source_labels()
+    result = xr.DataArray(xr.Variable(frame.dims, to_dask(stage["samples"])), coords, attrs=with_step(attrs, "inverse"))
+    result.name = coefficients.attrs[SOURCE_KEY]["name"]
+    return result
+
+
+def _inverse_tile(frame: Frame, index: Index, inputs: dict[str, Any]) -> Arrays:
+    core = frame.tiling.from_stack(synthesize_tile(frame, inputs), index)
+    if MISSING in inputs and inputs[MISSING].any():
+        core[inputs[MISSING] != 0] = np.nan
+    return {"samples": core}
