@@ -7,7 +7,7 @@ from qwpipe.io.synthetic import Seismic
 from qwpipe.labelled.scoring import snr
 from qwpipe.report import figures
 
-recipe = Seismic(shape=(96, 256, 200), noise=1.0)
+recipe = Seismic(shape=(96, 256, 200), noise=1.0, noise_kind=("deepening", "uneven_traces", "erratic"))
 noisy, truth = recipe.build(), recipe.truth().build().values
 figure, grid = figures.panels(2, 3.4, sharey=True)
 for axes, name, cube in zip(

@@ -140,21 +140,30 @@ def report(before: str, after: str, out: str, truth: str | None, overwrite: bool
     OUT,
     Flag("--shape", metavar="N,N,N", help="The lengths of the dimensions."),
     Flag("--noise", type=float, help="The noise's standard deviation; 0 gives the truth."),
+    Flag(
+        "--noise-kind",
+        metavar="KIND,...",
+        multiple=True,
+        help="Seismic: white (the default), deepening, uneven_traces, erratic, migrated, footprint, common_mode.",
+    ),
     Flag("--dead", type=float, help="The fraction of dead traces."),
     Flag("--seed", type=int, help="Decides the geology and the noise."),
     *EXECUTION,
 )
-def synth(kind: str, out: str, shape: str | None, **flags: Any) -> None:
+def synth(kind: str, out: str, shape: str | None, noise_kind: tuple[str, ...], **flags: Any) -> None:
     """Write a synthetic stack with known truth. KIND is seismic, hyperspectral, or a recipe from datasets/.
 
     \b
-    Example:
+    Examples:
       qwpipe synth seismic cube.zarr --shape 128,128,512 --noise 0.5
+      qwpipe synth seismic line.sgy --shape 400,500 --noise-kind deepening,erratic
     """
     from qwpipe.pipeline.document import load
 
     recipe = load(kind).data if kind.lower().endswith((".yaml", ".yml")) else {"kind": kind}
     if shape:
         recipe["shape"] = [int(n) if n.strip().isdecimal() else n for n in shape.replace("x", ",").split(",")]
+    if noise_kind:
+        recipe["noise_kind"] = [name.strip() for name in ",".join(noise_kind).split(",")]
     recipe |= shared.given(**{key: flags[key] for key in ("noise", "dead", "seed")})
     shared.execute({"source": {"synthetic": recipe}, "steps": [{"save": out}]}, flags)

@@ -30,8 +30,10 @@ class Synthetic(Model):
     """Decides the geology and the noise."""
     noise: float | None = None
     """The noise's standard deviation. The seismic signal's is about 1."""
+    noise_kind: Annotated[synthetic.NoiseKind, AnyCase] | list[Annotated[synthetic.NoiseKind, AnyCase]] | None = None
+    """Seismic: one kind of noise, or a list of kinds that share its power. Default: white."""
     noise_band: Annotated[list[float], Field(min_length=2, max_length=2)] | None = None
-    """Seismic: the noise's lowest and highest frequency in Hz. Default: white."""
+    """Seismic: the noise's lowest and highest frequency in Hz. Default: all for white noise, else the wavelet's."""
     dead: float | None = None
     """Seismic: the fraction of dead traces."""
     frequency: float | None = None
