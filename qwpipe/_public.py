@@ -11,6 +11,7 @@ from qwpipe.steps.band_energy import band_energy as band_energy
 from qwpipe.steps.best_basis.step import best_basis as best_basis
 from qwpipe.steps.deblur.step import deblur as deblur
 from qwpipe.steps.denoise.step import denoise as denoise
+from qwpipe.steps.destripe.step import destripe as destripe
 from qwpipe.steps.fan_filter import fan_filter as fan_filter
 from qwpipe.steps.forward import forward as forward
 from qwpipe.steps.inpaint import inpaint as inpaint

@@ -1,0 +1,1 @@
+"""Removing stripes: acquisition footprint in cubes, and common mode in sections."""

@@ -1,0 +1,141 @@
+"""The stages of destripe: sum along the stripes, find them in windows of those sums, join the windows, subtract."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from qwpipe.engine.arrays import Index, Lazy
+from qwpipe.engine.grid import Tiling
+from qwpipe.engine.stages import Arrays, Stage
+from qwpipe.engine.windows import Input, Layout, Span
+from qwpipe.labelled.samples import Samples
+from qwpipe.labelled.tiles import Tile, tile_stage
+from qwpipe.steps.destripe.kernels import bins
+from qwpipe.steps.destripe.kernels.overlap import Overlap
+from qwpipe.steps.destripe.kernels.stripes import find_stripes
+
+# By the number of axes: a window's longest core and its margin, across the lines, in bins along them, and in time.
+_WINDOWS = {2: [(96, 16), (1024, 64)], 3: [(128, 16), (24, 4), (192, 16)]}
+_FINDING_BYTES = {2: 260, 3: 130}  # for each bin of a window
+
+
+@dataclass(frozen=True)
+class Direction:
+    """Stripes along one axis, which is summed in bins of `size` samples."""
+
+    axes: tuple[int, ...]
+    """The axis across the lines, if the data is a cube; the one along them; and time."""
+    size: int
+
+    @classmethod
+    def of(cls, shape: Sequence[int], axes: Sequence[int], along: int) -> "Direction":
+        """`axes` end with time."""
+        length = shape[along]
+        size = min(length // 8, 8) if len(axes) == 3 else min(-(-length // 64), 16)
+        return cls((*(axis for axis in axes[:-1] if axis != along), along, axes[-1]), max(size, 1))
+
+    @property
+    def along(self) -> int:
+        return self.axes[-2]
+
+    def binned(self, lengths: Sequence[int]) -> tuple[int, ...]:
+        return tuple(-(-n // self.size) if axis == self.along else n for axis, n in enumerate(lengths))
+
+
+def destripe_stage(samples: Samples, tiling: Tiling, directions: Sequence[Direction], strength: float) -> Stage:
+    """The tiles' cores must be whole bins."""
+    found = {}
+    for direction in directions:
+        sums = _sums(samples, tiling, direction)
+        overlaps = _overlaps(sums.shape[1:], direction)
+        stripes = _joined(_windows(sums, direction, overlaps, strength), overlaps)
+        found[f"stripes_{direction.along}"] = _around_tiles(stripes, tiling, direction)
+    work = 6 * tiling.samples * samples.dtype.itemsize
+    return tile_stage("destripe", samples, tiling, _subtract, work, None, directions=tuple(directions), **found)
+
+
+def _layout(parts: int, shape: Sequence[int], dtype: np.dtype, block: Sequence[int]) -> Layout:
+    """Some arrays of one shape, stacked so that one pass stores them all."""
+    return Layout((parts, *shape), dtype, (parts, *block), (None, *range(len(shape))))
+
+
+def _sums(samples: Samples, tiling: Tiling, direction: Direction) -> Lazy:
+    block = direction.binned(tiling.cores(samples.dtype).block)
+    outputs = {"sums": _layout(3, direction.binned(tiling.shape), samples.dtype, block)}
+    work = tiling.samples * (3 * samples.dtype.itemsize + 12) + 64 * math.prod(block)
+    return tile_stage("sum along stripes", samples, tiling, _sum_tile, work, outputs, direction=direction)["sums"]
+
+
+def _sum_tile(tile: Tile, direction: Direction) -> Arrays:
+    values = tile.core(tile.stack)
+    live = np.ones(values.shape, bool) if tile.empty is None else ~tile.core(tile.empty)
+    return {"sums": bins.moments(values, live, direction.along, direction.size)}
+
+
+def _overlaps(shape: Sequence[int], direction: Direction) -> tuple[Overlap, ...]:
+    """These depend on the shape alone, so the result does not depend on the tiles."""
+    sizes = dict(zip(direction.axes, _WINDOWS[len(direction.axes)], strict=True))
+    return tuple(Overlap.of(length, *sizes.get(axis, (1, 0))) for axis, length in enumerate(shape))
+
+
+def _span(axis: int, step: int, margin: int) -> Span:
+    return Span(step + 2 * margin, axis, step, -margin, "symmetric" if margin else None)
+
+
+def _windows(sums: Lazy, direction: Direction, overlaps: tuple[Overlap, ...], strength: float) -> Lazy:
+    """The pattern and the gain of each window, side by side."""
+    window = Input(sums, (Span(3), *(_span(axis, o.core, o.margin) for axis, o in enumerate(overlaps))))
+    layout = _layout(2, [o.count * o.window for o in overlaps], sums.dtype, window.shape[1:])
+    kernel, grid = partial(_find_in_window, direction, overlaps, strength), tuple(o.count for o in overlaps)
+    work = _FINDING_BYTES[len(direction.axes)] * math.prod(window.shape[1:])
+    return Stage("find stripes", grid, kernel, {"sums": window}, {"windows": layout}, work)["windows"]
+
+
+def _find_in_window(
+    direction: Direction, overlaps: tuple[Overlap, ...], strength: float, index: Index, inputs: dict[str, Any]
+) -> Arrays:
+    sums = inputs["sums"]
+    found = np.zeros((2, *sums.shape[1:]), sums.dtype)
+    inside = (slice(None), *(overlap.inside(n) for overlap, n in zip(overlaps, index, strict=True)))
+    batch = [axis for axis in range(len(index)) if axis not in direction.axes]
+    order, first = [axis + 1 for axis in (*batch, -1, *direction.axes)], (0,) * len(batch)
+    found[inside].transpose(order)[first] = find_stripes(sums[inside].transpose(order)[first], strength)
+    return {"windows": found}
+
+
+def _joined(windows: Lazy, overlaps: tuple[Overlap, ...]) -> Lazy:
+    shared = Input(windows, (Span(2), *(_span(axis, o.window, 2 * o.margin) for axis, o in enumerate(overlaps))))
+    layout = _layout(2, [o.length for o in overlaps], windows.dtype, [o.core for o in overlaps])
+    grid, work = tuple(o.count for o in overlaps), 2 * math.prod(shared.shape) * windows.dtype.itemsize
+    stage = Stage("join stripes", grid, partial(_join, overlaps), {"windows": shared}, {"stripes": layout}, work)
+    return stage["stripes"]
+
+
+def _join(overlaps: tuple[Overlap, ...], index: Index, inputs: dict[str, Any]) -> Arrays:
+    values = inputs["windows"]
+    for axis, (overlap, n) in enumerate(zip(overlaps, index, strict=True)):
+        values = overlap.join(values, n, axis + 1)
+    return {"stripes": np.ascontiguousarray(values)}
+
+
+def _around_tiles(stripes: Lazy, tiling: Tiling, direction: Direction) -> Input:
+    """The bins of each tile's core, and one more at each end to interpolate from."""
+    steps = direction.binned(tiling.cores(stripes.dtype).block)
+    return Input(stripes, (Span(2), *(_span(axis, n, int(axis == direction.along)) for axis, n in enumerate(steps))))
+
+
+def _subtract(tile: Tile, directions: tuple[Direction, ...], **found: np.ndarray) -> np.ndarray:
+    given = tile.core(tile.stack)
+    result = given.copy()
+    for part, undo in enumerate((np.subtract, np.divide)):
+        for direction in directions:
+            along = direction.along
+            stripes = bins.to_samples(found[f"stripes_{along}"][part], along, direction.size, given.shape[along])
+            undo(result, stripes, out=result)
+    if tile.empty is not None:
+        np.copyto(result, given, where=tile.core(tile.empty))
+    return result
