@@ -1,6 +1,7 @@
 """destripe on public data with footprint or common mode added, beside subtracting a mean or a median."""
 
 import numpy as np
+import scipy.ndimage
 
 import qwpipe
 from benchmarks.common import load, table
@@ -24,7 +25,7 @@ def quality() -> str:
     cubes = {name: _footprint(_crop(*where)) for name, where in CUBES.items()}
     sections = {name: _common_mode(_crop(*where)) for name, where in SECTIONS.items()}
     sections["Mean"] = list(np.mean(list(sections.values()), axis=0))
-    footprint = ["Footprint", "Input", "Less the lines' means", "`along=1`", "Default"]
+    footprint = ["Footprint", "Input", "Smoothing the lines' means", "`along=1`", "Default"]
     common = ["Common mode", "Input", "Less the median trace", "Default", "Lead", "None added"]
     footprint += ["None added, `along=1`", "None added, default"]
     return f"{_table(footprint, cubes)}\n\n{_table(common, sections)}"
@@ -37,7 +38,8 @@ def _crop(file: str, part: slice | tuple[slice, ...]) -> np.ndarray:
 
 def _footprint(x: np.ndarray) -> list[float]:
     noisy = COHERENT["footprint"](x, 1)
-    plain = noisy - noisy.mean(axis=1, keepdims=True) + noisy.mean(axis=(0, 1))
+    means = noisy.mean(axis=1, keepdims=True)
+    plain = noisy - means + scipy.ndimage.gaussian_filter1d(means, 2, axis=0)
     ours = [qwpipe.destripe(data, along=along) for data in (noisy, x) for along in (1, None)]
     return [snr(x, result) for result in (noisy, plain, *ours)]
 

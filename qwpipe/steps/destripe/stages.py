@@ -35,7 +35,7 @@ class Direction:
     def of(cls, shape: Sequence[int], axes: Sequence[int], along: int) -> "Direction":
         """`axes` end with time."""
         length = shape[along]
-        size = min(length // 8, 8) if len(axes) == 3 else min(-(-length // 64), 16)
+        size = min(length // 3, 8) if len(axes) == 3 else min(-(-length // 64), 16)
         return cls((*(axis for axis in axes[:-1] if axis != along), along, axes[-1]), max(size, 1))
 
     @property

@@ -16,9 +16,10 @@ _HOP = 16
 _STRIPE_TERMS = 0.6  # the share of the cosine terms along a line that may hold stripes; the others are the reference
 _ROUGH = 0.2  # cycles per line above which geology is weak
 _SMOOTH = 0.2  # cycles per line below which geology soon outgrows the reference
-_LONGEST = 0.04  # cycles per line below which a peak is taken for geology
+_LONGEST = 0.06  # cycles per line below which a peak is taken for geology
 _MARGIN = 1.5  # by which a power must exceed the reference
 _PEAK = 2.5  # by which a peak must exceed the wavenumbers around it
+_STEADY = 3.0  # and by which it must do so on average over times and frequencies
 _GAIN_WIDTH = 12  # samples over which an amplitude is measured
 _MOST_GAIN = 3.0
 
@@ -61,7 +62,9 @@ def _find_pattern(mean: np.ndarray, strength: float) -> np.ndarray:
     terms = scipy.fft.dct(mean, axis=1, norm="ortho")
     count = max(1, int(_STRIPE_TERMS * mean.shape[1]))
     others = range(count, mean.shape[1])
-    reference = smooth(sum(_level_power(to_frames(terms[:, n], _HOP)) for n in others) / len(others), 2, 0, 0)
+    reference = np.zeros(())
+    for n in others:
+        reference = reference + smooth(_level_power(to_frames(terms[:, n], _HOP)), 2, 0, 0) / len(others)
     for n in range(count):
         terms[:, n] = from_frames(_stripes_of(to_frames(terms[:, n], _HOP), reference, strength), mean.shape[-1])
     terms[:, count:] = 0
@@ -71,7 +74,8 @@ def _find_pattern(mean: np.ndarray, strength: float) -> np.ndarray:
 def _stripes_of(spectra: np.ndarray, reference: np.ndarray, strength: float) -> np.ndarray:
     """The part of one cosine term, as (line, frame, frequency), that is stripes."""
     seen = _level_power(spectra)
-    wavenumber = np.maximum(_wavenumbers(seen), 1e-3)[:, None, None]
+    # Few lines resolve wavenumbers poorly, and geology leaks from lower ones.
+    wavenumber = np.maximum(_wavenumbers(seen) - 1 / len(seen), 1e-3)[:, None, None]
     ridge = seen - _MARGIN * (1 + (_SMOOTH / wavenumber) ** 4) * reference
     stripes = np.maximum.reduce([ridge, _floor(seen, reference), _peaks(seen, reference)])
     terms = scipy.fft.dct(spectra, axis=0, norm="ortho")
@@ -103,6 +107,10 @@ def _peaks(seen: np.ndarray, reference: np.ndarray) -> np.ndarray:
     """Stripes that repeat stand above the wavenumbers on both sides."""
     around = scipy.ndimage.grey_opening(seen, (9,) + (1,) * (seen.ndim - 1), mode="mirror")
     peaks = seen - _PEAK * np.maximum(around, reference)
+    # The wavenumber of a dip moves with frequency and depth; that of a footprint stays.
+    contrast = np.log((seen + TINY) / (np.maximum(around, reference) + TINY)).reshape(len(seen), -1)
+    weight = np.sqrt(np.median(seen, axis=0)).ravel() + TINY
+    peaks[contrast @ weight < np.log(_STEADY) * weight.sum()] = 0
     peaks[_wavenumbers(seen) < max(_LONGEST, 2.5 / len(seen))] = 0
     return peaks
 
