@@ -102,7 +102,8 @@ def _find_in_window(
     found = np.zeros((2, *sums.shape[1:]), sums.dtype)
     inside = (slice(None), *(overlap.inside(n) for overlap, n in zip(overlaps, index, strict=True)))
     batch = [axis for axis in range(len(index)) if axis not in direction.axes]
-    order, first = [axis + 1 for axis in (*batch, -1, *direction.axes)], (0,) * len(batch)
+    order = [*(axis + 1 for axis in batch), 0, *(axis + 1 for axis in direction.axes)]
+    first = (0,) * len(batch)  # a window holds one member of the batch
     found[inside].transpose(order)[first] = find_stripes(sums[inside].transpose(order)[first], strength)
     return {"windows": found}
 
