@@ -14,7 +14,7 @@ from qwpipe.steps.denoise.step import denoise as denoise
 from qwpipe.steps.destripe.step import destripe as destripe
 from qwpipe.steps.fan_filter import fan_filter as fan_filter
 from qwpipe.steps.forward import forward as forward
-from qwpipe.steps.inpaint import inpaint as inpaint
+from qwpipe.steps.inpaint.step import inpaint as inpaint
 from qwpipe.steps.inverse import inverse as inverse
 from qwpipe.steps.threshold import threshold as threshold
 from qwpipe.transforms.dtcwpt import DTCWPT as DTCWPT

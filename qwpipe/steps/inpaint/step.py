@@ -14,6 +14,7 @@ from qwpipe.labelled.restoring import choose_transform, streaming_bytes
 from qwpipe.labelled.samples import Samples
 from qwpipe.labelled.tiles import Tile, tile_stage
 from qwpipe.noise.filling import inpaint_stack
+from qwpipe.steps.inpaint.kernels import krige_traces, kriging_bytes
 from qwpipe.transforms.base import Transform
 from qwpipe.transforms.plan import Key
 
@@ -66,6 +67,8 @@ def inpaint(
     gaps, inputs = find_gaps(samples, tiling, mask, outside)
     noise = given_or_sampled(samples, axes, sigma, mask=inputs.get("mask"))
     work = streaming_bytes(chosen, tiling, samples.dtype) + 6 * tiling.samples * samples.dtype.itemsize
+    if len(axes) == 2 and not sigma:
+        work += kriging_bytes(*tiling.extended)
     kernel = partial(_inpaint_tile, transform=chosen, gaps=gaps, iterations=iterations)
     return samples.result(tile_stage("inpaint", samples, tiling, kernel, work, field=noise, **inputs))
 
@@ -80,5 +83,9 @@ def _inpaint_tile(
     if changed.any():
         stack = tile.prepare(missing)
         result = inpaint_stack(stack, missing, transform, field.noise.scaled(1 / tile.scale), iterations)
+        if stack.ndim == 3 and not field.noise.rms:
+            np.copyto(result, stack, where=~missing)
+            for section, dead in zip(result, missing.all(axis=-1), strict=True):
+                krige_traces(section, dead)
         np.multiply(tile.core(result), core.dtype.type(tile.scale), out=core, where=changed)
     return core
