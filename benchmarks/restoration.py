@@ -12,7 +12,6 @@ from PIL import Image
 from skimage.metrics import structural_similarity
 
 import qwpipe
-from benchmarks import peers
 from benchmarks.common import ROOT, data_file, load, table, timed
 from qwpipe.labelled.scoring import snr
 
@@ -94,18 +93,6 @@ def field_noise() -> str:
     return table(["Data", "Band-limited", "Growing tenfold with depth", 'The same, `noise="local"`'], rows)
 
 
-def dead_traces() -> str:
-    rows = []
-    for name in (NAMES[0], NAMES[1], NAMES[4]):
-        x = crop(name)
-        dead = np.random.default_rng(0).random(x.shape[:-1]) < 0.5
-        holed = np.where(dead[..., None], np.float32("nan"), x)
-        methods = [partial(peer, holed, dead) for peer in (peers.linear, peers.fk_pocs, peers.curvelet_pocs)]
-        results = [timed(method) for method in methods] + [timed(partial(qwpipe.inpaint, holed), 2)]
-        rows.append([name, *(f"{snr(x, result):.2f} dB, {seconds:.1f} s" for result, seconds in results)])
-    return table(["Data", "Linear", "f-k POCS", "Curvelet POCS", "`inpaint`"], rows)
-
-
 def seams() -> str:
     rows = []
     for name, file in (("Penobscot, whole", PENOBSCOT), ("SEISMIC3D, whole", CUBE)):
@@ -180,4 +167,4 @@ def papers() -> str:
     return table(["Case", "Paper, dB", "qwpipe with the paper's settings", "qwpipe's defaults, given σ"], rows)
 
 
-TABLES = [seismic, images, field_noise, dead_traces, seams, papers]
+TABLES = [seismic, images, field_noise, seams, papers]

@@ -1,4 +1,5 @@
 import json
+import tracemalloc
 
 import numpy as np
 import pytest
@@ -7,8 +8,9 @@ import xarray as xr
 
 import qwpipe
 from qwpipe import QWP, QwpipeError
-from qwpipe.io.synthetic import Hyperspectral
+from qwpipe.io.synthetic import Hyperspectral, Seismic
 from qwpipe.noise.gaps import bridge
+from qwpipe.steps.inpaint.kernels import krige_traces, kriging_bytes
 from tests.helpers import cli, cube, no_compute, noise, section, snr, write_cube
 
 
@@ -25,6 +27,49 @@ def test_dead_traces_are_filled_better_than_linearly_and_known_samples_keep_thei
     assert np.array_equal(qwpipe.inpaint(np.nan_to_num(holed, nan=1e9), mask=dead, tile=96), result)
     bridge(holed[None], np.isnan(holed[None]))
     assert snr(result, clean) > snr(holed, clean) + 3
+
+
+@pytest.mark.parametrize(("kind", "level"), [("white", 0.5), ("white", 1.5), ("uneven_traces", 1), ("deepening", 1)])
+def test_the_neighbours_noise_is_not_spread_into_dead_traces(kind, level):
+    recipe, dead = Seismic(shape=(150, 200), noise=level, noise_kind=kind), chance(0.5, 150)
+    noisy, clean = recipe.build().values, recipe.truth().build().values
+    holed = np.where(dead[:, None], np.float32("nan"), noisy)
+    result = qwpipe.inpaint(holed)
+    assert np.array_equal(result[~dead], noisy[~dead])
+    bridge(holed[None], np.isnan(holed[None]))
+    assert snr(result[dead], clean[dead]) > snr(holed[dead], clean[dead]) + 3
+
+
+def test_noise_alone_predicts_next_to_nothing():
+    dead = chance(0.5, 128)
+    assert qwpipe.inpaint(noise(128, 200), mask=dead)[dead].std() < 0.3
+
+
+@pytest.mark.parametrize("unit", [1e-25, 1e20])
+def test_dead_traces_beside_a_mute_and_a_wide_gap_in_any_units(unit):
+    clean, dead = section(160, 300) * (np.arange(300) > 200), chance(0.3, 160)
+    dead[60:130] = True
+    result = qwpipe.inpaint(clean * np.float32(unit), mask=dead) / np.float32(unit)
+    assert snr(result[:50], clean[:50]) > 18 and np.abs(result).max() < 1.5 * np.abs(clean).max()
+    assert np.abs(result[:, :100]).max() < 0.05
+
+
+@pytest.mark.parametrize("shape", [(2, 40), (3, 2), (5, 7), (33, 65)])
+@pytest.mark.parametrize("value", [0.0, 3.0])
+def test_a_dead_trace_in_a_small_constant_section(shape, value):
+    assert np.allclose(qwpipe.inpaint(np.full(shape, value), mask=np.arange(shape[0]) == 1), value, atol=0.01)
+
+
+@pytest.mark.parametrize("shape", [(32, 1000), (512, 64), (300, 500)])
+def test_kriging_allocates_no_more_than_it_declares(shape):
+    values = noise(*shape)
+    tracemalloc.start()
+    try:
+        krige_traces(values, np.arange(shape[0]) == 5)
+        peak = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    assert peak < kriging_bytes(*shape) < 3 * peak
 
 
 @pytest.mark.parametrize("gap", [np.s_[:, 40:44], np.s_[50:62, 50:62], chance(0.7, 100, 120)])

@@ -16,13 +16,12 @@ import scipy.ndimage
 _TRACES, _SAMPLES = 32, 64  # of a patch and of a time window; each overlaps the next by half
 _WAVENUMBERS = 48  # more than a patch has traces, so that its two ends are not neighbours
 # One patch holds too few traces for a spectrum. Dips are pooled nearby, and noise further.
-_NEAR, _FAR, _FIT = (1, 3, 3, 3), (9, 13, 3, 3), (9, 9, 5, 7)
+_NEAR, _FAR, _FIT = (1, 3, 3, 3), (9, 13, 3, 3), (9, 9, 5, 3)
 _NEAR_SHARE = 0.3
 _BALANCE = 0.5  # how far weak and strong patches are evened out before they are pooled
 _ROUNDS = 2
 _FLOOR = 1e-4  # of a spectrum's mean: keeps the covariance invertible
 _REACH = (12, 16)  # traces from a live one, between which the sparse fill takes over
-_FIRST_SHARE = 0.1
 
 
 @dataclass(frozen=True)
@@ -57,7 +56,7 @@ def krige_traces(section: np.ndarray, dead: np.ndarray) -> None:
     for _ in range(_ROUNDS):
         spectra = _fitted(spectra, patches)
     kriged = _from_windows(_predicted(spectra, patches), section.shape[1]) + mean
-    share = np.interp(scipy.ndimage.distance_transform_edt(dead), _REACH, (1 - _FIRST_SHARE, 0))
+    share = np.interp(scipy.ndimage.distance_transform_edt(dead), _REACH, (1, 0))
     section[dead] += share[dead, None] * (kriged[dead] - section[dead])
 
 

@@ -1,0 +1,95 @@
+"""Other people's denoisers of field noise, for a (trace, time) section.
+
+Each runs in a process of its own, under a time limit, and returns an `Outcome`: ``result, reason = peer(noisy)``.
+
+pydrr and bm3d come with the `bench` extra. pyseistr does not declare that it needs NumPy to build, and uses a C name
+that NumPy has dropped, so install it by hand:
+
+    pip install setuptools wheel
+    CFLAGS="-O2 -DNPY_IN_ARRAY=NPY_ARRAY_IN_ARRAY" pip install --no-build-isolation pyseistr
+"""
+
+import subprocess
+import sys
+import tempfile
+from collections.abc import Callable
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import scipy.ndimage
+
+LIMIT = 300.0  # seconds
+
+
+class Outcome(NamedTuple):
+    result: np.ndarray | None
+    reason: str = ""
+    """Why there is no result."""
+
+
+def damped_rank_reduction(
+    noisy: np.ndarray, *, rank: int = 2, damping: int = 3, window: tuple[int, int] = (32, 32), limit: float = LIMIT
+) -> Outcome:
+    """pydrr's damped rank reduction, in half-overlapping windows of (traces, samples)."""
+    return _apart(_rank_reduction, limit, noisy=noisy, rank=rank, damping=damping, window=window)
+
+
+def structure_median(noisy: np.ndarray, *, radius: int = 6, smoothing: int = 20, limit: float = LIMIT) -> Outcome:
+    """pyseistr's median over `radius` traces each way, along slopes that are smoothed over `smoothing` samples."""
+    return _apart(_structure_median, limit, noisy=noisy, radius=radius, smoothing=smoothing)
+
+
+def bm3d_given_spectrum(noisy: np.ndarray, noise: np.ndarray, *, limit: float = LIMIT) -> Outcome:
+    """BM3D for correlated noise, given the smoothed power spectrum of the very `noise` that was added."""
+    return _apart(_bm3d, limit, noisy=noisy, noise=noise)
+
+
+def _rank_reduction(noisy: np.ndarray, rank: int, damping: int, window: list[int]) -> np.ndarray:
+    import pydrr
+
+    traces, samples = map(min, window, noisy.shape)
+    band = {"flow": 0, "fhigh": 125, "dt": 0.004}  # all frequencies, whatever the true interval
+    return pydrr.drr3d_win(noisy.T, **band, N=rank, K=damping, n1win=samples, n2win=traces, n3win=1).T
+
+
+def _structure_median(noisy: np.ndarray, radius: int, smoothing: int) -> np.ndarray:
+    import pyseistr
+
+    # Slopes are measured on a copy without wild traces, which would otherwise decide them.
+    guide = scipy.ndimage.gaussian_filter(scipy.ndimage.median_filter(noisy, (3, 1)), 1)
+    slopes = pyseistr.dip2dc(guide.T, rect=[smoothing, smoothing, 1], verb=0)
+    return pyseistr.somf2dc(noisy.T, slopes, radius, 2, 0.01, verb=0).T
+
+
+def _bm3d(noisy: np.ndarray, noise: np.ndarray) -> np.ndarray:
+    import bm3d
+
+    power = scipy.ndimage.gaussian_filter(np.abs(np.fft.fft2(noise)) ** 2, np.array(noise.shape) / 100, mode="wrap")
+    return bm3d.bm3d(noisy, power)
+
+
+def _apart(peer: Callable[..., np.ndarray], limit: float, **arguments: object) -> Outcome:
+    with tempfile.TemporaryDirectory() as folder:
+        np.savez(Path(folder, "in.npz"), **arguments)
+        command = [sys.executable, "-m", "benchmarks.field_peers", peer.__name__, folder]
+        try:
+            done = subprocess.run(command, cwd=Path(__file__).parent.parent, capture_output=True, timeout=limit)
+        except subprocess.TimeoutExpired:
+            return Outcome(None, f"over {limit:g} s")
+        if done.returncode:
+            lines = done.stderr.decode(errors="replace").strip().splitlines()
+            return Outcome(None, lines[-1] if lines else f"exit status {done.returncode}")
+        result = np.load(Path(folder, "out.npy"))
+    return Outcome(result) if np.isfinite(result).all() else Outcome(None, "its result is not finite")
+
+
+def _serve(name: str, folder: str) -> None:
+    vars(np).update(mat=np.asmatrix, complex_=np.complex128, trapz=np.trapezoid)  # the peers use these names of NumPy 1
+    with np.load(Path(folder, "in.npz")) as stored:
+        arguments = {key: array if array.ndim > 1 else array.tolist() for key, array in stored.items()}
+    np.save(Path(folder, "out.npy"), np.asarray(globals()[name](**arguments), np.float32))
+
+
+if __name__ == "__main__":
+    _serve(*sys.argv[1:])
