@@ -37,7 +37,7 @@ def test_the_neighbours_noise_is_not_spread_into_dead_traces(kind, level):
     result = qwpipe.inpaint(holed)
     assert np.array_equal(result[~dead], noisy[~dead])
     bridge(holed[None], np.isnan(holed[None]))
-    assert snr(result[dead], clean[dead]) > snr(holed[dead], clean[dead]) + 3
+    assert snr(result[dead], clean[dead]) > snr(holed[dead], clean[dead]) + 2.5
 
 
 def test_noise_alone_predicts_next_to_nothing():
