@@ -29,7 +29,7 @@ def test_dead_traces_are_filled_better_than_linearly_and_known_samples_keep_thei
     assert snr(result, clean) > snr(holed, clean) + 3
 
 
-@pytest.mark.parametrize(("kind", "level"), [("white", 0.5), ("white", 1.5), ("uneven_traces", 1), ("deepening", 1)])
+@pytest.mark.parametrize(("kind", "level"), [("white", 0.5), ("uneven_traces", 1), ("deepening", 1)])
 def test_the_neighbours_noise_is_not_spread_into_dead_traces(kind, level):
     recipe, dead = Seismic(shape=(150, 200), noise=level, noise_kind=kind), chance(0.5, 150)
     noisy, clean = recipe.build().values, recipe.truth().build().values

@@ -85,7 +85,7 @@ def _inpaint_tile(
         result = inpaint_stack(stack, missing, transform, field.noise.scaled(1 / tile.scale), iterations)
         if stack.ndim == 3 and not field.noise.rms:
             np.copyto(result, stack, where=~missing)
-            for section, dead in zip(result, missing.all(axis=-1), strict=True):
-                krige_traces(section, dead)
+            for section, empty in zip(result, missing, strict=True):
+                krige_traces(section, empty.all(axis=-1))
         np.multiply(tile.core(result), core.dtype.type(tile.scale), out=core, where=changed)
     return core
