@@ -105,6 +105,14 @@ class Tiling:
         stack[(*whole(stack.shape[:1]), *self.inner(index))] = moved.reshape(-1, *moved.shape[-len(self.axes) :])
         return stack
 
+    def real(self, index: Index) -> Region:
+        """The part of a block that holds no mirror image: its core, and its halo as far as the array goes."""
+        if self.boundary == "periodic":
+            return whole(self.extended)
+        firsts = (index[axis] * self.core[axis] - self.halo[axis] for axis in self.axes)
+        spans = zip(firsts, self.axes, self.extended, strict=True)
+        return tuple(slice(max(-first, 0), min(self.shape[axis] - first, length)) for first, axis, length in spans)
+
     def inside(self, index: Index) -> np.ndarray:
         """Over a block: the samples that lie within the array, and are no extension of it."""
         mask = np.ones((), bool)

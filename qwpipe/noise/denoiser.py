@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,7 +12,7 @@ from qwpipe._jit import kernel
 from qwpipe.noise import gains
 from qwpipe.noise.model import Noise
 from qwpipe.transforms.base import Transform
-from qwpipe.transforms.plan import Key
+from qwpipe.transforms.plan import Key, Part, Plan
 
 _RISK_FLOOR = 0.002
 
@@ -44,9 +44,10 @@ def shrink_stack(stack: np.ndarray, transform: Transform, noise: Noise) -> np.nd
     """Analyze, apply the contextual gain, and synthesize."""
     plan = transform.plan(stack.shape[1:], stack.dtype)
     deviations = {key: noise.deviation(plan, key) for key in plan.levels}
+    local = {key: noise.local(plan, key) for key in plan.levels}
 
     def shrunk(key: Key, branch: int, values: np.ndarray) -> np.ndarray:
-        gains.contextual(values, len(plan.shape), deviations[key][branch])
+        gains.contextual(values, len(plan.shape), deviations[key][branch], local[key])
         return values
 
     return plan.merge(itertools.starmap(shrunk, plan.split(stack)))
@@ -59,22 +60,12 @@ def refine_stack(stack: np.ndarray, pilot: np.ndarray, transform: Transform, noi
     and lets little noise through, so there it counts for more.
     """
     plan = transform.plan(stack.shape[1:], stack.dtype)
-    ndim = len(plan.shape)
     parts, guides = plan.split(stack), plan.split(pilot)
     total, weight = _buffers.zeros(stack.shape, stack.dtype), _buffers.zeros(stack.shape, np.float32)
     for frame in transform.frames():
         alone = frame.plan(plan.shape, plan.dtype)
-        deviations = {key: noise.deviation(alone, key) for key in alone.levels}
         passed = {key: np.zeros((len(stack), *level.positions), np.float32) for key, level in alone.levels.items()}
-
-        def filtered(
-            deviations: dict[Key, np.ndarray] = deviations, passed: dict[Key, np.ndarray] = passed
-        ) -> np.ndarray:
-            key, branch, values = next(parts)
-            gains.wiener(values, next(guides).values, ndim, deviations[key][branch], passed[key])
-            return values
-
-        estimate = alone.merge(filtered() for _ in alone.order)
+        estimate = alone.merge(_filtered(alone, parts, guides, noise, passed))
         key, level = next(iter(alone.levels.items()))
         risk = passed[key] / len(level.branches) + _RISK_FLOOR
         _accumulate(
@@ -84,6 +75,21 @@ def refine_stack(stack: np.ndarray, pilot: np.ndarray, transform: Transform, noi
     total += pilot
     total *= 0.5
     return total
+
+
+def _filtered(
+    plan: Plan, parts: Iterator[Part], guides: Iterator[Part], noise: Noise, passed: dict[Key, np.ndarray]
+) -> Iterator[np.ndarray]:
+    """The next parts, as many as `plan` has, through the Wiener filter."""
+    levels = {key: (noise.deviation(plan, key), noise.local(plan, key)) for key in plan.levels}
+
+    def filtered() -> np.ndarray:
+        key, branch, values = next(parts)
+        deviation, local = levels[key]
+        gains.wiener(values, next(guides).values, len(plan.shape), deviation[branch], local, passed[key])
+        return values
+
+    return (filtered() for _ in plan.order)
 
 
 def _to_rows(coarse: np.ndarray, strides: Sequence[int]) -> np.ndarray:

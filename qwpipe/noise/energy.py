@@ -13,6 +13,8 @@ from qwpipe import _buffers
 from qwpipe._jit import inlined, kernel
 
 _MOST = np.float32(1e15)  # far above any threshold, and a product of two does not overflow
+EVEN = np.empty((0, 0, 0), np.float32)
+"""In place of local weights, for noise that is the same everywhere."""
 
 
 def rows(values: np.ndarray, ndim: int) -> np.ndarray:
@@ -32,11 +34,14 @@ def reciprocal(levels: np.ndarray, dtype: np.dtype) -> np.ndarray:
     return (1 / np.clip(levels, float(limits.tiny), float(limits.max) / 4)).astype(limits.dtype).ravel()
 
 
-def energies(values: np.ndarray, ndim: int, levels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """|Z / level|², and its mean over each band and those next to it in frequency; both as `rows`."""
+def energies(values: np.ndarray, ndim: int, levels: np.ndarray, local: np.ndarray = EVEN) -> tuple[np.ndarray, np.ndarray]:
+    """|Z / level|², and its mean over each band and those next to it in frequency; both as `rows`.
+
+    `local` is what `Noise.local` gives.
+    """
     flat, bands = rows(values, ndim), values.shape[1:-ndim]
     own = _buffers.empty(flat.shape, np.float32)
-    _energy(flat, reciprocal(levels, values.dtype), own)
+    _energy(flat, reciprocal(levels, values.dtype), local, own)
     if len(bands) != ndim:  # bands that form no grid have no neighbours
         return own, own
     across = _buffers.empty(flat.shape, np.float32)
@@ -63,14 +68,24 @@ def window(line: np.ndarray, steps: np.ndarray, scratch: np.ndarray, out: np.nda
 
 
 @kernel
-def _energy(values: np.ndarray, scales: np.ndarray, out: np.ndarray) -> None:
+def _energy(values: np.ndarray, scales: np.ndarray, local: np.ndarray, out: np.ndarray) -> None:
     for item in range(values.shape[0]):
         for band in range(values.shape[1]):
-            z, target, scale = values[item, band], out[item, band], scales[band]
-            for n in range(z.size):
-                real, imag = np.float32(z[n].real * scale), np.float32(z[n].imag * scale)
-                energy = real * real + imag * imag
-                target[n] = energy if energy < _MOST else _MOST
+            relative_energy(values[item, band], scales[band], local, item, band, out[item, band])
+
+
+@inlined
+def relative_energy(z: np.ndarray, scale: np.floating, local: np.ndarray, item: int, band: int, out: np.ndarray) -> None:
+    """|z × scale|², times the local weights of this item and band if there are any."""
+    for n in range(z.size):
+        real, imag = np.float32(z[n].real * scale), np.float32(z[n].imag * scale)
+        energy = real * real + imag * imag
+        out[n] = energy if energy < _MOST else _MOST
+    if local.size:
+        weights = local[item, band % local.shape[1]]
+        for n in range(z.size):
+            energy = out[n] * weights[n]
+            out[n] = energy if energy < _MOST else _MOST
 
 
 @kernel

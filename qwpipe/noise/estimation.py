@@ -58,10 +58,10 @@ def summarise(
     scale = normalise(stack)
 
     def around(mask: np.ndarray) -> np.ndarray:
-        return scipy.ndimage.uniform_filter(_cell_means(mask, strides), (1, *(3,) * len(strides)), mode="constant")
+        return scipy.ndimage.uniform_filter(cell_means(mask, strides), (1, *(3,) * len(strides)), mode="constant")
 
     # Beside a mirror, coefficients are nearly real, and their median is too low.
-    share, clean = _cell_means(own == 2, strides), around(~missing & (own > 0))
+    share, clean = cell_means(own == 2, strides), around(~missing & (own > 0))
     clean[(share < share.max() / 2) | (share == 0)] = 0
     counted = clean > _CLEAN * clean.max() + 1e-6
     live = around(~missing) / around(np.ones_like(missing))
@@ -69,7 +69,7 @@ def summarise(
     counted, live, clean = (np.roll(array, 1, tuple(range(1, stack.ndim))) for array in (counted, live, clean))
     key = tuple(stride.bit_length() - 1 for stride in strides)
     if counted.any() and np.median(live[counted]) < _SCATTERED:  # the errors of a linear fill would pass for noise
-        stack, live = _inpainted(stack, missing), live**_FILL_POWER
+        stack, live = _inpainted(stack, missing), live.clip(0) ** _FILL_POWER
     plan = QWP([key], order=_ORDER).plan(stack.shape[1:], stack.dtype)
     upper = (slice(None), *(slice(stride // 2, None) for stride in strides[:-1]))
     rows = []
@@ -123,7 +123,7 @@ def _weighted_median(values: np.ndarray, weight: np.ndarray) -> np.ndarray:
     return np.apply_along_axis(median, 0, values)
 
 
-def _cell_means(mask: np.ndarray, strides: tuple[int, ...]) -> np.ndarray:
+def cell_means(mask: np.ndarray, strides: tuple[int, ...]) -> np.ndarray:
     shape = [
         len(mask),
         *(n for length, s in zip(mask.shape[1:], strides, strict=True) for n in (length // s, s)),

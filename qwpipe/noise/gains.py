@@ -1,6 +1,6 @@
 """Gains that depend on a coefficient's surroundings. Each multiplies a contiguous part in place.
 
-`deviation` is the RMS of the noise's coefficients in each band.
+`deviation` is the RMS of the noise's coefficients in each band, and `local` weighs it by place: see `Noise.local`.
 """
 
 import functools
@@ -10,14 +10,14 @@ from importlib import resources
 import numpy as np
 
 from qwpipe._jit import inlined, kernel
-from qwpipe.noise.energy import energies, reciprocal, rows, window, window_steps
+from qwpipe.noise.energy import EVEN, energies, reciprocal, relative_energy, rows, window, window_steps
 
 FEATURES, UNITS = 6, 12
 OFFSET, CEILING = np.float32(0.3), np.float32(256)
 _ZERO, _ONE = np.float32(0), np.float32(1)
 
 
-def contextual(values: np.ndarray, ndim: int, deviation: np.ndarray) -> None:
+def contextual(values: np.ndarray, ndim: int, deviation: np.ndarray, local: np.ndarray = EVEN) -> None:
     """Shrink by max(0, 1 − m / √(w·b)), where w is the energy of a window and b that of the next bands.
 
     A real event shows in both. The margin m is a piecewise-linear function of the logarithms of six
@@ -25,13 +25,14 @@ def contextual(values: np.ndarray, ndim: int, deviation: np.ndarray) -> None:
     It is bounded, so strong signal always passes. tools/fit_gains.py fits its 103 numbers for each number of
     dimensions, on synthetic data alone.
     """
-    _contextual(rows(values, ndim), *energies(values, ndim, deviation), window_steps(values, ndim), _weights()[ndim])
+    own, across = energies(values, ndim, deviation, local)
+    _contextual(rows(values, ndim), own, across, window_steps(values, ndim), _weights()[ndim])
 
 
-def wiener(values: np.ndarray, pilot: np.ndarray, ndim: int, deviation: np.ndarray, passed: np.ndarray) -> None:
+def wiener(values: np.ndarray, pilot: np.ndarray, ndim: int, deviation: np.ndarray, local: np.ndarray, passed: np.ndarray) -> None:
     """Multiply by |G|² / (|G|² + v), with G the pilot's coefficient; add the mean over bands to `passed`."""
     scales = reciprocal(deviation, values.dtype)
-    _wiener(rows(values, ndim), rows(pilot, ndim), scales, passed.reshape(len(passed), -1))
+    _wiener(rows(values, ndim), rows(pilot, ndim), scales, local, passed.reshape(len(passed), -1))
 
 
 def bivariate(values: np.ndarray, ndim: int, deviation: np.ndarray) -> None:
@@ -107,15 +108,14 @@ def _contextual(values: np.ndarray, own: np.ndarray, across: np.ndarray, steps: 
 
 
 @kernel
-def _wiener(values: np.ndarray, pilot: np.ndarray, scales: np.ndarray, passed: np.ndarray) -> None:
+def _wiener(values: np.ndarray, pilot: np.ndarray, scales: np.ndarray, local: np.ndarray, passed: np.ndarray) -> None:
     gains, share = np.empty(values.shape[2], np.float32), np.float32(1 / values.shape[1])
     for item in range(values.shape[0]):
         total = passed[item]
         for band in range(values.shape[1]):
-            guide, scale = pilot[item, band], scales[band]
-            for n in range(guide.size):
-                real, imag = np.float32(guide[n].real * scale), np.float32(guide[n].imag * scale)
-                gains[n] = _ONE - _ONE / (_ONE + real * real + imag * imag)
+            relative_energy(pilot[item, band], scales[band], local, item, band, gains)
+            for n in range(gains.size):
+                gains[n] = _ONE - _ONE / (_ONE + gains[n])
                 total[n] += gains[n] * share
             _apply(values[item, band], gains)
 

@@ -192,7 +192,7 @@ def test_an_old_store_that_a_kill_left_aside_comes_back_when_the_job_changes(mon
 
 
 def test_an_output_that_was_deleted_after_a_kill_is_made_again(monkeypatch):
-    with stopped_at(monkeypatch, "remove", lambda path: path.endswith(".ready")):
+    with stopped_at(monkeypatch, "remove", lambda path: path.endswith(".ready") and os.path.exists("a.zarr")):
         qwpipe.write(NEW, "a.zarr")
     shutil.rmtree("a.zarr")
     qwpipe.write(NEW, "a.zarr")

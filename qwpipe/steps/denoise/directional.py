@@ -9,6 +9,7 @@ from qwpipe.labelled.restoring import choose_transform, denoiser_bytes
 from qwpipe.labelled.samples import Samples
 from qwpipe.labelled.tiles import Tile, tile_stage
 from qwpipe.noise.denoiser import Denoiser
+from qwpipe.steps.denoise.kernels.automatic import Automatic
 from qwpipe.transforms.plan import Key
 
 # By the number of axes. The second stage also looks through waveforms that are long one way and short the other.
@@ -17,18 +18,34 @@ _FIRST: dict[int, list[Key]] = {1: [3, 4, 5], 2: [3, 4, 5], 3: [3, 4]}
 _SECOND: dict[int, list[Key]] = {1: [2, 4, 6], 2: [(4, 2), (5, 3), (2, 4), (4, 3)], 3: [(4, 4, 2), (3, 3, 4)]}
 
 
+_ROUNDS = {True: 2, False: 1}  # by whether the quality is the best
+
+
 def directional_stage(
-    samples: Samples, sigma: float | None, strength: float, local: bool, best: bool, options: RestoringOptions
+    samples: Samples, sigma: float | None, strength: float, noise: str, best: bool, options: RestoringOptions
 ) -> Stage:
     axes = samples.temporal_last(options["dims"])
-    first = choose_transform(samples, axes, (_FIRST if best else _FAST)[len(axes)], options)
-    denoiser = Denoiser(first, choose_transform(samples, axes, _SECOND[len(axes)], options) if best else None)
+    quick = choose_transform(samples, axes, _FAST[len(axes)], options)
+    denoiser = Denoiser(quick)
+    if best:
+        denoiser = Denoiser(*(choose_transform(samples, axes, levels[len(axes)], options) for levels in (_FIRST, _SECOND)))
     tiling = samples.tiling(axes, denoiser.period(len(axes)), options)
-    work = denoiser_bytes(denoiser, tiling, samples.dtype) + 2 * local * tiling.samples * 4
-    field = given_or_sampled(samples, axes, sigma, local=local)
-    return tile_stage(
-        "denoise", samples, tiling, _denoise_tile, work, denoiser=denoiser, field=field, strength=strength
-    )
+    work = denoiser_bytes(denoiser, tiling, samples.dtype)
+    field = given_or_sampled(samples, axes, sigma, local=noise == "local")
+    if noise == "auto" and sigma is None and strength and len(axes) > 1:
+        method = Automatic(denoiser, quick, _ROUNDS[best], strength)
+        work += 12 * tiling.samples * 4
+        return tile_stage("denoise", samples, tiling, _automatic_tile, work, method=method, field=field)
+    work += 2 * (noise == "local") * tiling.samples * 4
+    return tile_stage("denoise", samples, tiling, _denoise_tile, work, denoiser=denoiser, field=field, strength=strength)
+
+
+def _automatic_tile(tile: Tile, method: Automatic, field: NoiseField) -> np.ndarray:
+    if tile.empty is not None and tile.empty.all():
+        return tile.core(tile.stack)
+    stack = tile.prepare()
+    result, tamed = method(stack, tile.tiling.real(tile.index), tile.empty, field.noise.scaled(1 / tile.scale))
+    return tile.finish(result)
 
 
 def _denoise_tile(tile: Tile, denoiser: Denoiser, field: NoiseField, strength: float) -> np.ndarray:

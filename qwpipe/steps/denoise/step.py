@@ -20,7 +20,7 @@ def denoise(
     strength: Annotated[float, Interval(ge=0, le=1e3)] = 1.0,
     quality: Literal["best", "fast"] = "best",
     method: Literal["auto", "directional", "subspace"] = "auto",
-    noise: Literal["global", "local"] = "global",
+    noise: Literal["auto", "global", "local", "migrated"] = "auto",
     rank: Annotated[int | None, Ge(1)] = None,
     **options: Unpack[RemovingOptions],
 ) -> Any:
@@ -80,5 +80,5 @@ def denoise(
     if method == "subspace":
         stage = subspace_stage(samples, sigma, strength, rank, best, options)
     else:
-        stage = directional_stage(samples, sigma, strength, local, best, options)
+        stage = directional_stage(samples, sigma, strength, noise, best, options)
     return samples.result(stage, method=method)

@@ -1,0 +1,71 @@
+"""Denoising under noise that is uneven in every way: tame what is erratic, measure the floor, and shrink."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from qwpipe.noise.denoiser import Denoiser, shrink_stack
+from qwpipe.noise.gaps import bridge
+from qwpipe.noise.model import Noise
+from qwpipe.steps.denoise.kernels import guards
+from qwpipe.steps.denoise.kernels.erratic import Tamer
+from qwpipe.steps.denoise.kernels.floor import local_floor
+from qwpipe.transforms.base import Transform
+
+_FEWEST_TRACES, _SHORTEST_TRACE = 8, 32
+_WORTH_A_ROUND = 0.01  # the distrust from which a denoised estimate is a better infill than the first prediction
+_INFILL_NOISE = 0.6  # what fills distrusted cells brings noise along that the high wavenumbers do not show
+
+
+@dataclass(frozen=True)
+class Automatic:
+    """`quick` makes the estimates of up to `rounds` rounds of taming, and `denoiser` the result."""
+
+    denoiser: Denoiser
+    quick: Transform
+    rounds: int
+    strength: float
+
+    def __call__(
+        self, stack: np.ndarray, real: Sequence[slice], empty: np.ndarray | None, overall: Noise
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The result, and the stack without its erratic noise.
+
+        `real` is the part of each block that is no mirror image, and `empty` marks bridged samples.
+        """
+        tamed, distrust = self._tame(stack, real, empty, overall)
+        floor = _floor(tamed, real, empty, overall, distrust).scaled(self.strength)
+        result = self.denoiser(tamed, floor) if floor.rms else tamed.copy()
+        guards.spare_first_breaks(tamed, result, empty)
+        guards.add_no_energy(stack, result)
+        return result, tamed
+
+    def _tame(
+        self, stack: np.ndarray, real: Sequence[slice], empty: np.ndarray | None, overall: Noise
+    ) -> tuple[np.ndarray, float]:
+        box = (slice(None), *real[:-1])
+        traces = stack[box]
+        if traces[0, ..., 0].size < _FEWEST_TRACES or real[-1].stop - real[-1].start < _SHORTEST_TRACE:
+            return stack, 0.0
+        live = np.ones(traces.shape[:-1], bool) if empty is None else ~empty[box].all(axis=-1)
+        pads = [(0, 0), *((part.start, n - part.stop) for part, n in zip(real[:-1], stack.shape[1:], strict=False)), (0, 0)]
+
+        def extended(tamed: np.ndarray) -> np.ndarray:
+            block = np.pad(tamed, pads, "symmetric")
+            if empty is not None:  # again, since a wild trace may have been bridged into its dead neighbour
+                bridge(block, empty)
+            return block
+
+        tamer = Tamer(np.ascontiguousarray(traces), live, real[-1])
+        tamed = extended(tamer.first())
+        for _ in range(self.rounds if tamer.distrust > _WORTH_A_ROUND else 0):
+            floor = _floor(tamed, real, empty, overall, tamer.distrust)
+            tamed = extended(tamer.again(shrink_stack(tamed, self.quick, floor)[box]))
+        if self.strength < 1:
+            tamed = stack + stack.dtype.type(self.strength) * (tamed - stack)
+        return tamed, tamer.distrust
+
+
+def _floor(stack: np.ndarray, real: Sequence[slice], empty: np.ndarray | None, overall: Noise, distrust: float) -> Noise:
+    return local_floor(stack, real, empty, overall).scaled(1 + _INFILL_NOISE * distrust)

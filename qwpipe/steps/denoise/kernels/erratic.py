@@ -1,0 +1,197 @@
+"""Noise that a trace has and its neighbours lack: wild and uneven traces, swell, hum and spikes.
+
+Each trace is cut into cells of frequency and time. Where a cell's unexplained energy stands far above the median of
+the neighbouring traces, the cell gets a small weight, and its value comes from the neighbours instead. Some share of
+the signal's energy is always allowed for, since no prediction of a fault, a crossing or a steep event is exact.
+"""
+
+import numpy as np
+
+from qwpipe import _buffers
+from qwpipe._jit import inlined, kernel
+from qwpipe.steps.denoise.kernels import prediction
+from qwpipe.steps.denoise.kernels.neighbours import Neighbours
+from qwpipe.steps.denoise.kernels.prediction import smooth
+from qwpipe.transforms.qwp import QWP
+
+_BANDS = 16
+_TINY = np.float32(1e-18)
+_OTHER_BANDS = np.float32(0.1)  # of the mean over all bands: an excess below this share does not matter
+_CONE = np.float32(8)  # how far the usual level may stand above that further off, before it counts as the source's
+_MOST_WEIGHT = 2.0  # of a quiet trace
+# The shares of the signal's energy that are allowed for: in a trace's level, in a lasting burst, and in a brief one.
+_ALLOWED = np.array([0.04, 0.06, 0.3, 3, 1], np.float32)
+# Windows as (± times, ± bands, limit). The first two look for lasting bursts, and the others for brief ones.
+_WINDOWS = np.array([(6, 0, 2.6), (3, 1, 2.4), (1, 0, 7), (0, 7, 4), (1, 1, 4)], np.float32)
+_LASTING = 2
+
+
+class Tamer:
+    """For the traces of one stack, (batch, lateral axes..., time), of which `times` are no extension."""
+
+    def __init__(self, traces: np.ndarray, live: np.ndarray, times: slice) -> None:
+        self.traces, self._near = traces, Neighbours.of(live)
+        self._positions = -(-traces.shape[-1] // _BANDS)
+        self._plan = QWP(_BANDS.bit_length() - 1).plan([self._positions * _BANDS], np.float32)
+        self._times = slice(times.start // _BANDS, times.stop // _BANDS + 1)
+        self.distrust = 0.0
+        """The mean of what the last weights lacked to 1."""
+
+    def first(self) -> np.ndarray:
+        """The traces, with what stands out replaced by a prediction from their neighbours."""
+        z = self._analyze(self.traces)
+        energy = self._energy(z)
+        turn = prediction.turns(z, energy, self._near)
+        weight = self._weights(prediction.unpredicted(z, turn, self._near, self._positions), energy, 1.0)
+        return self.traces + self._synthesize(prediction.infill(z, weight, turn, self._near))
+
+    def again(self, estimate: np.ndarray) -> np.ndarray:
+        """An `estimate` of the signal, plus the weighted residual of the traces."""
+        signal = self._energy(self._analyze(estimate))
+        z = self._analyze(self.traces - estimate)
+        z *= self._weights(_squared(z), signal, _MOST_WEIGHT)[:, None]
+        return estimate + self._synthesize(z)
+
+    def _weights(self, unexplained: np.ndarray, signal: np.ndarray, most: float) -> np.ndarray:
+        near, positions = self._near, self._positions
+        usual = near.median(prediction.smoothed(unexplained, 3, 3, positions))
+        _raise_usual(usual.reshape(len(usual), _BANDS, positions), near.far)
+        halves = np.empty((len(usual), 2), np.float32)
+        _levels(unexplained, usual, signal, near.sides, positions, self._times.start, min(self._times.stop, positions), _ALLOWED[0], halves)
+        levels = np.maximum(_significant_levels(halves, near), 1 / most).astype(np.float32)
+        weight = _buffers.empty(usual.shape, np.float32)
+        _weigh(unexplained, usual, signal, levels, near.sides, positions, _ALLOWED, _WINDOWS, weight)
+        weight[~near.live] = 1
+        self.distrust = float(1 - np.minimum(weight, 1).mean())
+        return weight
+
+    def _energy(self, z: np.ndarray) -> np.ndarray:
+        return prediction.smoothed(_squared(z), 3, 1, self._positions)
+
+    def _analyze(self, traces: np.ndarray) -> np.ndarray:
+        rows = np.asarray(traces, np.float32).reshape(-1, traces.shape[-1])
+        if extra := self._plan.shape[0] - rows.shape[1]:
+            rows = np.pad(rows, [(0, 0), (0, extra)], "symmetric")
+        values = next(self._plan.split(rows)).values.reshape(len(rows), -1)
+        z = _buffers.empty((len(rows), 2, values.shape[1]), np.float32)
+        z[:, 0], z[:, 1] = values.real, values.imag
+        return z
+
+    def _synthesize(self, z: np.ndarray) -> np.ndarray:
+        values = _buffers.empty((len(z), z.shape[2]), np.complex64)
+        values.real, values.imag = z[:, 0], z[:, 1]
+        rows = self._plan.merge([values.reshape(len(z), _BANDS, -1)])
+        return rows[:, : self.traces.shape[-1]].reshape(self.traces.shape)
+
+
+def _squared(z: np.ndarray) -> np.ndarray:
+    return np.einsum("tpc,tpc->tc", z, z)
+
+
+def _significant_levels(halves: np.ndarray, near: Neighbours) -> np.ndarray:
+    """Each trace's noise over that of its neighbours; 1 unless the early and the late half of the traces agree."""
+    logs = np.log(np.column_stack([halves, halves.mean(axis=1)]) + _TINY)
+    usual = near.median(logs)[:, 2]
+    early, late = ((half - near.mean(half.clip(usual - 1, usual + 1))).clip(-0.7, 0.7) for half in logs.T[:2])
+    shared, chance = near.mean(early * late), near.mean((early - late) ** 2) / 4 + 0.01
+    excess = logs[:, 2] - usual
+    belief = np.where(excess > np.maximum(0.6, 4 * np.sqrt(chance)), 1, np.clip(shared / chance - 1, 0, 1))
+    return np.exp(excess * belief)
+
+
+@kernel
+def _raise_usual(usual: np.ndarray, far: np.ndarray) -> None:
+    """Near a source, energy peaks over many traces and is hard to predict. Nothing there is taken for erratic."""
+    traces, bands, positions = usual.shape
+    overall = np.zeros((traces, positions), np.float32)
+    for trace in range(traces):
+        for band in range(bands):
+            for n in range(positions):
+                overall[trace, n] += usual[trace, band, n] / np.float32(bands)
+    factor, added = np.empty(positions, np.float32), np.empty(positions, np.float32)
+    for trace in range(traces):
+        before, after = far[trace]
+        before, after = (before if before >= 0 else after), (after if after >= 0 else before)
+        for n in range(positions):
+            height = overall[trace, n] / (_CONE * max(overall[before, n], overall[after, n]) + _TINY)
+            factor[n] = np.float32(1.1) * min(max(height, np.float32(1)), np.float32(1e6))
+            added[n] = _OTHER_BANDS * overall[trace, n] + _TINY
+        for band in range(bands):
+            for n in range(positions):
+                usual[trace, band, n] = factor[n] * (usual[trace, band, n] + added[n])
+
+
+@kernel
+def _beside(signal: np.ndarray, sides: np.ndarray, trace: int, least: np.ndarray, most: np.ndarray) -> None:
+    """The least and the most energy among a trace's next neighbours."""
+    least[:], most[:] = 1e18, 0
+    for axis in range(sides.shape[1]):
+        for way in range(2):
+            other = sides[trace, axis, way, 0]
+            if other >= 0:
+                line = signal[other]
+                for n in range(line.size):
+                    value, low, high = line[n], least[n], most[n]
+                    least[n], most[n] = (value if value < low else low), (value if value > high else high)
+
+
+@kernel
+def _levels(
+    unexplained: np.ndarray, usual: np.ndarray, signal: np.ndarray, sides: np.ndarray, positions: int, first: int, last: int, allowed: np.float32, out: np.ndarray
+) -> None:
+    """The mean of the unexplained energy over the usual one, in the early and in the late half of each trace."""
+    least, most, ratio = np.empty((3, usual.shape[1]), np.float32)
+    middle, cap = (first + last) // 2, np.float32(30)
+    for trace in range(len(usual)):
+        _beside(signal, sides, trace, least, most)
+        own, others = unexplained[trace], usual[trace]
+        for n in range(ratio.size):
+            value = (own[n] + allowed * most[n] + _TINY) / (others[n] + allowed * most[n])
+            ratio[n] = value if value < cap else cap
+        for start in range(positions, ratio.size, positions):
+            band = ratio[start : start + positions]
+            for n in range(positions):
+                ratio[n] += band[n]
+        out[trace, 0] = ratio[first:middle].sum() / (_BANDS * max(middle - first, 1))
+        out[trace, 1] = ratio[middle:last].sum() / (_BANDS * (last - middle))
+
+
+@kernel
+def _weigh(
+    unexplained: np.ndarray, usual: np.ndarray, signal: np.ndarray, levels: np.ndarray, sides: np.ndarray, positions: int, allowed: np.ndarray, windows: np.ndarray, out: np.ndarray
+) -> None:
+    least, most, lasting, brief, plain, belief, mean, scratch = np.empty((8, usual.shape[1]), np.float32)
+    one, cap = np.float32(1), np.float32(3) * allowed[3]
+    for trace in range(len(usual)):
+        _beside(signal, sides, trace, least, most)
+        own, others, weight, level = unexplained[trace], usual[trace], out[trace], levels[trace]
+        raised = max(level, one)
+        for n in range(own.size):
+            weight[n] = (others[n] + allowed[0] * least[n]) / (level * others[n] + allowed[0] * least[n])
+        # Swell covers several traces, so the neighbour with the least energy shows the signal. A cap asks it to last.
+        for n in range(own.size):
+            value = own[n] / (raised * others[n] + allowed[1] * least[n])
+            lasting[n] = value if value < cap else cap
+        for n in range(own.size):
+            brief[n] = own[n] / (raised * others[n] + allowed[2] * most[n])
+        belief[:] = 0
+        for k in range(len(windows)):
+            smooth(lasting if k < _LASTING else brief, int(windows[k, 0]), int(windows[k, 1]), positions, scratch, mean)
+            _raise_belief(mean, windows[k, 2] * allowed[4], belief)
+        for n in range(own.size):
+            plain[n] = own[n] / (raised * others[n])
+        smooth(plain, 1, 0, positions, scratch, mean)
+        smooth(mean, 0, 1, positions, scratch, plain)
+        for n in range(own.size):
+            excess = (mean[n] if mean[n] > plain[n] else plain[n]) - one
+            weight[n] /= one + belief[n] * belief[n] * (excess if excess > 0 else np.float32(0))
+
+
+@inlined
+def _raise_belief(ratio: np.ndarray, limit: np.float32, belief: np.ndarray) -> None:
+    """From 0 at three quarters of the limit to 1 at five quarters."""
+    slope, one = np.float32(2) / limit, np.float32(1)
+    for n in range(belief.size):
+        value, held = slope * ratio[n] - np.float32(1.5), belief[n]
+        value = value if value < one else one
+        belief[n] = value if value > held else held

@@ -1,0 +1,77 @@
+"""Limits on what denoising may change, from the envelope of each trace."""
+
+import numpy as np
+
+from qwpipe._jit import inlined, kernel
+
+_CELL = 8  # samples
+_ONSET = np.float32(100)  # the rise in energy that marks a first break
+_HEADROOM = np.float32(4)  # by how much the noise after it may exceed the energy before it
+_GROWTH = np.float32(1.15)  # and by how much more with each cell
+_GAIN = np.float32(2)  # in energy: the most that chance explains, where noise happened to cancel the signal
+_TINY = np.float32(1e-30)
+
+
+def spare_first_breaks(before: np.ndarray, after: np.ndarray, empty: np.ndarray | None) -> None:
+    """The quiet before a first break shows the noise, so no more than that is removed for some time after it."""
+    rows = before.reshape(-1, before.shape[-1])
+    _spare(rows, after.reshape(rows.shape), np.zeros((0, 0), bool) if empty is None else empty.reshape(rows.shape))
+
+
+def add_no_energy(before: np.ndarray, after: np.ndarray) -> None:
+    """Take `after` back towards `before` wherever it has clearly more energy."""
+    _add_none(before.reshape(-1, before.shape[-1]), after.reshape(-1, before.shape[-1]))
+
+
+@inlined
+def _envelope(trace: np.ndarray, cells: np.ndarray, out: np.ndarray) -> None:
+    """The mean square over each cell and the two beside it."""
+    for k in range(cells.size):
+        total = np.float32(0)
+        for value in trace[k * _CELL : (k + 1) * _CELL]:
+            total += np.float32(value * value)
+        cells[k] = total
+    for k in range(cells.size):
+        out[k] = cells[max(k - 1, 0)] + cells[k] + cells[min(k + 1, cells.size - 1)]
+
+
+@inlined
+def _blend(before: np.ndarray, after: np.ndarray, share: np.ndarray) -> None:
+    """Keep just a `share` of the change, which is given by cell."""
+    if share.min() >= 1:
+        return
+    for n in range(before.size):
+        place = max((n + 0.5) / _CELL - 0.5, 0.0)
+        k = min(int(place), share.size - 1)
+        kept = share[k] + (place - k) * (share[min(k + 1, share.size - 1)] - share[k])
+        after[n] = before[n] + kept * (after[n] - before[n])
+
+
+@kernel
+def _spare(before: np.ndarray, after: np.ndarray, empty: np.ndarray) -> None:
+    cells, energy, removed, share = np.empty((4, -(-before.shape[1] // _CELL)), np.float32)
+    for row in range(len(before)):
+        _envelope(before[row], cells, energy)
+        bound, found = np.float32(np.inf), False
+        for k in range(energy.size):
+            quiet = max(energy[k], energy[max(k - 2, 0)])
+            if energy[min(k + 4, energy.size - 1)] > _ONSET * quiet and not (empty.size and empty[row, k * _CELL]):
+                bound, found = min(bound, _HEADROOM * quiet), True
+            share[k] = bound
+            bound *= _GROWTH
+        if found:
+            _envelope(before[row] - after[row], cells, removed)
+            for k in range(share.size):
+                share[k] = min(np.sqrt(share[k] / (removed[k] + _TINY)), 1)
+            _blend(before[row], after[row], share)
+
+
+@kernel
+def _add_none(before: np.ndarray, after: np.ndarray) -> None:
+    cells, given, made, share = np.empty((4, -(-before.shape[1] // _CELL)), np.float32)
+    for row in range(len(before)):
+        _envelope(before[row], cells, given)
+        _envelope(after[row], cells, made)
+        for k in range(share.size):
+            share[k] = 1 if made[k] <= _GAIN * given[k] else (_GAIN * given[k] / made[k]) ** 0.75
+        _blend(before[row], after[row], share)
