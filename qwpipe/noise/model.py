@@ -59,8 +59,8 @@ class LocalNoise(Noise):
         shares = np.einsum("rb,bf->rf", power.reshape(-1, bins.size), spread)
         field = along(self.ratio, shares / shares.sum(axis=1, keepdims=True), 1)
         for axis, (centres, positions, stride) in enumerate(zip(self.centres, level.positions, level.strides, strict=True), 2):
-            # On average, waveforms lie half a stride early.
-            field = along(field, interpolation(centres, (np.arange(positions) - 0.5) * stride), axis)
+            # On average, waveforms lie half a stride early, and the first of them wraps around.
+            field = along(field, interpolation(centres, (np.arange(positions) - 0.5) % positions * stride), axis)
         return np.reciprocal(field, out=field).reshape(*field.shape[:2], -1)
 
 

@@ -17,7 +17,8 @@ from qwpipe.transforms.qwp import QWP
 _BANDS = 16
 _TINY = np.float32(1e-18)
 _OTHER_BANDS = np.float32(0.1)  # of the mean over all bands: an excess below this share does not matter
-_CONE = np.float32(8)  # how far the usual level may stand above that further off, before it counts as the source's
+_MEDIAN_TO_MEAN = np.float32(1.1)
+_CONE = np.float32(6)  # how far the usual level may stand above that further off, before it counts as the source's
 _MOST_WEIGHT = 2.0  # of a quiet trace
 # The shares of the signal's energy that are allowed for: in a trace's level, in a lasting burst, and in a brief one.
 _ALLOWED = np.array([0.04, 0.06, 0.3, 3, 1], np.float32)
@@ -55,7 +56,11 @@ class Tamer:
     def _weights(self, unexplained: np.ndarray, signal: np.ndarray, most: float) -> np.ndarray:
         near, positions = self._near, self._positions
         usual = near.median(prediction.smoothed(unexplained, 3, 3, positions))
-        _raise_usual(usual.reshape(len(usual), _BANDS, positions), near.far)
+        by_band = usual.reshape(len(usual), _BANDS, positions)
+        overall = by_band.mean(axis=1)
+        by_band += _OTHER_BANDS * overall[:, None] + _TINY
+        usual *= _MEDIAN_TO_MEAN
+        signal.reshape(by_band.shape)[...] += _near_source(overall, near.far)[:, None]
         halves = np.empty((len(usual), 2), np.float32)
         _levels(unexplained, usual, signal, near.sides, positions, self._times.start, min(self._times.stop, positions), _ALLOWED[0], halves)
         levels = np.maximum(_significant_levels(halves, near), 1 / most).astype(np.float32)
@@ -95,30 +100,17 @@ def _significant_levels(halves: np.ndarray, near: Neighbours) -> np.ndarray:
     early, late = ((half - near.mean(half.clip(usual - 1, usual + 1))).clip(-0.7, 0.7) for half in logs.T[:2])
     shared, chance = near.mean(early * late), near.mean((early - late) ** 2) / 4 + 0.01
     excess = logs[:, 2] - usual
-    belief = np.where(excess > np.maximum(0.6, 4 * np.sqrt(chance)), 1, np.clip(shared / chance - 1, 0, 1))
+    alone = (excess > np.maximum(0.6, 4 * np.sqrt(chance))) & (logs.min(axis=1) - usual > 0.5 * excess)
+    belief = np.where(alone, 1, np.clip(shared / chance - 1, 0, 1))
     return np.exp(excess * belief)
 
 
-@kernel
-def _raise_usual(usual: np.ndarray, far: np.ndarray) -> None:
-    """Near a source, energy peaks over many traces and is hard to predict. Nothing there is taken for erratic."""
-    traces, bands, positions = usual.shape
-    overall = np.zeros((traces, positions), np.float32)
-    for trace in range(traces):
-        for band in range(bands):
-            for n in range(positions):
-                overall[trace, n] += usual[trace, band, n] / np.float32(bands)
-    factor, added = np.empty(positions, np.float32), np.empty(positions, np.float32)
-    for trace in range(traces):
-        before, after = far[trace]
-        before, after = (before if before >= 0 else after), (after if after >= 0 else before)
-        for n in range(positions):
-            height = overall[trace, n] / (_CONE * max(overall[before, n], overall[after, n]) + _TINY)
-            factor[n] = np.float32(1.1) * min(max(height, np.float32(1)), np.float32(1e6))
-            added[n] = _OTHER_BANDS * overall[trace, n] + _TINY
-        for band in range(bands):
-            for n in range(positions):
-                usual[trace, band, n] = factor[n] * (usual[trace, band, n] + added[n])
+def _near_source(usual: np.ndarray, far: np.ndarray) -> np.ndarray:
+    """More energy to allow for, over (trace, time), where it peaks over many traces: that is the source's, not erratic."""
+    padded = np.concatenate([usual, np.zeros_like(usual[:1])])  # for the trace −1
+    halfway, beyond = (np.maximum(padded[before], padded[after]) for before, after in far.transpose(1, 2, 0))
+    height = np.minimum(usual / _CONE, halfway / np.sqrt(_CONE)) / (beyond + _TINY)
+    return usual * (np.clip(height - 1, 0, 1e3) / _ALLOWED[0])
 
 
 @kernel

@@ -126,9 +126,14 @@ def _weights(
         weight = weight[..., None] * ((centre >= part.start + margin) & (centre <= part.stop - margin))
     if empty is None:
         return weight, np.ones_like(weight)
-    cells = np.roll(estimation.cell_means(~empty, tuple(strides)), [s > 1 for s in strides], range(1, len(shape)))
-    known = scipy.ndimage.uniform_filter(cells.astype(np.float32), (1, *(3 if s > 1 else 1 for s in strides)))
-    return weight * (known > 0.4) * known**2, np.maximum(known, 0.4)
+    dead = empty.all(axis=-1, keepdims=True)
+    known, whole = (_share_around(np.broadcast_to(~gaps, shape), strides) for gaps in (dead, empty & ~dead))
+    return weight * (known > 0.4) * (whole > 0.9) * known**2, np.maximum(known * whole, 0.4)
+
+
+def _share_around(mask: np.ndarray, strides: Sequence[int]) -> np.ndarray:
+    cells = np.roll(estimation.cell_means(mask, tuple(strides)), [s > 1 for s in strides], range(1, mask.ndim))
+    return scipy.ndimage.uniform_filter(cells.astype(np.float32), (1, *(3 if s > 1 else 1 for s in strides)))
 
 
 def _pooling(positions: int, stride: int, inside: slice, axis: int, lateral: list[int], ndim: int) -> tuple[np.ndarray, np.ndarray]:
