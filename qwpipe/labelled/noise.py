@@ -89,6 +89,8 @@ class NoiseField:
     noise: Noise
     centres: tuple[np.ndarray, ...] = ()
     scale: np.ndarray | None = None
+    typical: float = 0.0
+    """The RMS of the data in most places."""
 
     def scale_at(self, picks: Sequence[slice | np.ndarray]) -> np.ndarray | None:
         """The scale over a tile's window. It is interpolated between centres, so it has no step at any seam."""
@@ -133,8 +135,10 @@ def given_or_sampled(
 def _summarise_samples(tile: Tile, mask: np.ndarray | None = None) -> Arrays:
     masked = None if mask is None else tile.spread(mask != 0)
     missing = either(tile.missing, masked)
+    known = tile.stack if tile.empty is None else tile.stack[~tile.empty]
+    rms = np.sqrt(np.mean(np.square(known, dtype=float))) if known.size else 0.0
     summary = summarise_tile(tile.tiling, tile.index, tile.stack, either(missing, tile.muted))
-    return summary | {"empty": np.array([missing is not None and missing.all()])}
+    return summary | {"rms": np.array([rms]), "empty": np.array([missing is not None and missing.all()])}
 
 
 def _field(tiling: Tiling, lattice: tuple[tuple[int, ...], ...] | None, cells: Arrays) -> NoiseField:
@@ -144,7 +148,8 @@ def _field(tiling: Tiling, lattice: tuple[tuple[int, ...], ...] | None, cells: A
         )
     overall, by_cell = estimation.combine(cells)
     if lattice is None or not overall.rms:
-        return NoiseField(overall)
+        live = cells["rms"][cells["rms"] > 0]
+        return NoiseField(overall, typical=float(np.median(live)) if live.size else 0.0)
     scale = np.sqrt(np.mean((by_cell / overall.rms) ** 2, axis=1)).reshape([len(axis) for axis in lattice])
     nearest = scipy.ndimage.distance_transform_edt(np.isnan(scale), return_distances=False, return_indices=True)
     centres = [

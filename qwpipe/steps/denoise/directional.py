@@ -44,7 +44,7 @@ def _automatic_tile(tile: Tile, method: Automatic, field: NoiseField) -> np.ndar
     if tile.empty is not None and tile.empty.all():
         return tile.core(tile.stack)
     stack = tile.prepare()
-    result, tamed = method(stack, tile.tiling.real(tile.index), tile.empty, field.noise.scaled(1 / tile.scale))
+    result, tamed = method(stack, tile.tiling.real(tile.index), tile.empty, field.noise.scaled(1 / tile.scale), field.typical / tile.scale)
     return tile.finish(result)
 
 

@@ -28,21 +28,22 @@ class Automatic:
     strength: float
 
     def __call__(
-        self, stack: np.ndarray, real: Sequence[slice], empty: np.ndarray | None, overall: Noise
+        self, stack: np.ndarray, real: Sequence[slice], empty: np.ndarray | None, overall: Noise, typical: float
     ) -> tuple[np.ndarray, np.ndarray]:
         """The result, and the stack without its erratic noise.
 
-        `real` is the part of each block that is no mirror image, and `empty` marks bridged samples.
+        `real` is the part of each block that is no mirror image, and `empty` marks bridged samples. `overall` is the noise
+        of the whole array, and `typical` its RMS in most places.
         """
-        tamed, distrust = self._tame(stack, real, empty, overall)
+        tamed, distrust = self._tame(stack, real, empty, overall, typical)
         floor = _floor(tamed, real, empty, overall, distrust).scaled(self.strength)
         result = self.denoiser(tamed, floor) if floor.rms else tamed.copy()
-        guards.spare_first_breaks(tamed, result, empty)
+        guards.spare_first_breaks(stack, result, empty)
         guards.add_no_energy(stack, result)
         return result, tamed
 
     def _tame(
-        self, stack: np.ndarray, real: Sequence[slice], empty: np.ndarray | None, overall: Noise
+        self, stack: np.ndarray, real: Sequence[slice], empty: np.ndarray | None, overall: Noise, typical: float
     ) -> tuple[np.ndarray, float]:
         box = (slice(None), *real[:-1])
         traces = stack[box]
@@ -57,7 +58,7 @@ class Automatic:
                 bridge(block, empty)
             return block
 
-        tamer = Tamer(np.ascontiguousarray(traces), live, real[-1])
+        tamer = Tamer(np.ascontiguousarray(traces), live, real[-1], typical)
         tamed = extended(tamer.first())
         for _ in range(self.rounds if tamer.distrust > _WORTH_A_ROUND else 0):
             floor = _floor(tamed, real, empty, overall, tamer.distrust)

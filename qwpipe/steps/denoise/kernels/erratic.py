@@ -6,6 +6,7 @@ the signal's energy is always allowed for, since no prediction of a fault, a cro
 """
 
 import numpy as np
+import scipy.ndimage
 
 from qwpipe import _buffers
 from qwpipe._jit import inlined, kernel
@@ -18,7 +19,8 @@ _BANDS = 16
 _TINY = np.float32(1e-18)
 _OTHER_BANDS = np.float32(0.1)  # of the mean over all bands: an excess below this share does not matter
 _MEDIAN_TO_MEAN = np.float32(1.1)
-_CONE = np.float32(6)  # how far the usual level may stand above that further off, before it counts as the source's
+_ADDED,_LOUD,_SOURCE=2,8,100
+_CONE = np.float32(2)  # how far the usual level may stand above that further off, before it counts as the source's
 _MOST_WEIGHT = 2.0  # of a quiet trace
 # The shares of the signal's energy that are allowed for: in a trace's level, in a lasting burst, and in a brief one.
 _ALLOWED = np.array([0.04, 0.06, 0.3, 3, 1], np.float32)
@@ -28,9 +30,13 @@ _LASTING = 2
 
 
 class Tamer:
-    """For the traces of one stack, (batch, lateral axes..., time), of which `times` are no extension."""
+    """For the traces of one stack, (batch, lateral axes..., time), of which `times` are no extension.
 
-    def __init__(self, traces: np.ndarray, live: np.ndarray, times: slice) -> None:
+    `typical` is the RMS that the whole array has in most places.
+    """
+
+    def __init__(self, traces: np.ndarray, live: np.ndarray, times: slice, typical: float) -> None:
+        self._typical = typical
         self.traces, self._near = traces, Neighbours.of(live)
         self._positions = -(-traces.shape[-1] // _BANDS)
         self._plan = QWP(_BANDS.bit_length() - 1).plan([self._positions * _BANDS], np.float32)
@@ -42,6 +48,7 @@ class Tamer:
         """The traces, with what stands out replaced by a prediction from their neighbours."""
         z = self._analyze(self.traces)
         energy = self._energy(z)
+        self._survey(energy)
         turn = prediction.turns(z, energy, self._near)
         weight = self._weights(prediction.unpredicted(z, turn, self._near, self._positions), energy, 1.0)
         return self.traces + self._synthesize(prediction.infill(z, weight, turn, self._near))
@@ -53,19 +60,28 @@ class Tamer:
         z *= self._weights(_squared(z), signal, _MOST_WEIGHT)[:, None]
         return estimate + self._synthesize(z)
 
+    def _survey(self, energy: np.ndarray) -> None:
+        """Note where the traces' own energy rules erratic noise out."""
+        own = prediction.smoothed(energy, 3, 1, self._positions)
+        usual = self._near.median(own)
+        self._source = _near_source(self._by_band(usual).mean(axis=1), self._near.far, 2 * self._typical**2)
+        own -= usual
+        self._added = np.multiply(own.clip(0, out=own), _ADDED, out=own)
+
+    def _by_band(self, cells: np.ndarray) -> np.ndarray:
+        return cells.reshape(len(cells), _BANDS, self._positions)
+
     def _weights(self, unexplained: np.ndarray, signal: np.ndarray, most: float) -> np.ndarray:
         near, positions = self._near, self._positions
         usual = near.median(prediction.smoothed(unexplained, 3, 3, positions))
-        by_band = usual.reshape(len(usual), _BANDS, positions)
-        overall = by_band.mean(axis=1)
-        by_band += _OTHER_BANDS * overall[:, None] + _TINY
+        self._by_band(usual)[...] += _OTHER_BANDS * self._by_band(usual).mean(axis=1, keepdims=True) + _TINY
         usual *= _MEDIAN_TO_MEAN
-        signal.reshape(by_band.shape)[...] += _near_source(overall, near.far)[:, None]
+        self._by_band(signal)[...] += self._source[:, None]
         halves = np.empty((len(usual), 2), np.float32)
         _levels(unexplained, usual, signal, near.sides, positions, self._times.start, min(self._times.stop, positions), _ALLOWED[0], halves)
         levels = np.maximum(_significant_levels(halves, near), 1 / most).astype(np.float32)
         weight = _buffers.empty(usual.shape, np.float32)
-        _weigh(unexplained, usual, signal, levels, near.sides, positions, _ALLOWED, _WINDOWS, weight)
+        _weigh(unexplained, usual, signal, self._added, levels, near.sides, positions, _ALLOWED, _WINDOWS, weight)
         weight[~near.live] = 1
         self.distrust = float(1 - np.minimum(weight, 1).mean())
         return weight
@@ -105,12 +121,13 @@ def _significant_levels(halves: np.ndarray, near: Neighbours) -> np.ndarray:
     return np.exp(excess * belief)
 
 
-def _near_source(usual: np.ndarray, far: np.ndarray) -> np.ndarray:
-    """More energy to allow for, over (trace, time), where it peaks over many traces: that is the source's, not erratic."""
+def _near_source(usual: np.ndarray, far: np.ndarray, typical: float) -> np.ndarray:
+    """More energy to allow for, over (trace, time), where many traces together are far louder than the rest."""
+    usual = scipy.ndimage.maximum_filter1d(usual, 5)
     padded = np.concatenate([usual, np.zeros_like(usual[:1])])  # for the trace −1
-    halfway, beyond = (np.maximum(padded[before], padded[after]) for before, after in far.transpose(1, 2, 0))
-    height = np.minimum(usual / _CONE, halfway / np.sqrt(_CONE)) / (beyond + _TINY)
-    return usual * (np.clip(height - 1, 0, 1e3) / _ALLOWED[0])
+    beyond = np.maximum(padded[far[:, 0]], padded[far[:, 1]])
+    height = usual / (np.maximum(_CONE * beyond, _LOUD * typical) + _TINY)
+    return usual * (np.clip(height - 1, 0, 1e3) * _SOURCE)
 
 
 @kernel
@@ -150,22 +167,22 @@ def _levels(
 
 @kernel
 def _weigh(
-    unexplained: np.ndarray, usual: np.ndarray, signal: np.ndarray, levels: np.ndarray, sides: np.ndarray, positions: int, allowed: np.ndarray, windows: np.ndarray, out: np.ndarray
+    unexplained: np.ndarray, usual: np.ndarray, signal: np.ndarray, added: np.ndarray, levels: np.ndarray, sides: np.ndarray, positions: int, allowed: np.ndarray, windows: np.ndarray, out: np.ndarray
 ) -> None:
     least, most, lasting, brief, plain, belief, mean, scratch = np.empty((8, usual.shape[1]), np.float32)
     one, cap = np.float32(1), np.float32(3) * allowed[3]
     for trace in range(len(usual)):
         _beside(signal, sides, trace, least, most)
         own, others, weight, level = unexplained[trace], usual[trace], out[trace], levels[trace]
-        raised = max(level, one)
+        raised, extra = max(level, one), added[trace]
         for n in range(own.size):
             weight[n] = (others[n] + allowed[0] * least[n]) / (level * others[n] + allowed[0] * least[n])
         # Swell covers several traces, so the neighbour with the least energy shows the signal. A cap asks it to last.
         for n in range(own.size):
-            value = own[n] / (raised * others[n] + allowed[1] * least[n])
+            value = min(own[n], extra[n] + others[n]) / (raised * others[n] + allowed[1] * least[n])
             lasting[n] = value if value < cap else cap
         for n in range(own.size):
-            brief[n] = own[n] / (raised * others[n] + allowed[2] * most[n])
+            brief[n] = min(own[n], np.float32(3) * extra[n] + others[n]) / (raised * others[n] + allowed[2] * most[n])
         belief[:] = 0
         for k in range(len(windows)):
             smooth(lasting if k < _LASTING else brief, int(windows[k, 0]), int(windows[k, 1]), positions, scratch, mean)

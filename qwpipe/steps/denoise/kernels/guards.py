@@ -7,7 +7,8 @@ from qwpipe._jit import inlined, kernel
 _CELL = 8  # samples
 _ONSET = np.float32(100)  # the rise in energy that marks a first break
 _HEADROOM = np.float32(4)  # by how much the noise after it may exceed the energy before it
-_GROWTH = np.float32(1.15)  # and by how much more with each cell
+_SPARED = 20  # for this many cells
+_LASTS, _STAYS = 24, np.float32(8)  # unlike a burst, a trace stays this much louder for this many cells
 _GAIN = np.float32(2)  # in energy: the most that chance explains, where noise happened to cancel the signal
 _TINY = np.float32(1e-30)
 
@@ -49,21 +50,22 @@ def _blend(before: np.ndarray, after: np.ndarray, share: np.ndarray) -> None:
 
 @kernel
 def _spare(before: np.ndarray, after: np.ndarray, empty: np.ndarray) -> None:
-    cells, energy, removed, share = np.empty((4, -(-before.shape[1] // _CELL)), np.float32)
+    cells, energy, removed, bound = np.empty((4, -(-before.shape[1] // _CELL)), np.float32)
     for row in range(len(before)):
         _envelope(before[row], cells, energy)
-        bound, found = np.float32(np.inf), False
-        for k in range(energy.size):
+        bound[:] = np.inf
+        for k in range(energy.size - _LASTS):
             quiet = max(energy[k], energy[max(k - 2, 0)])
-            if energy[min(k + 4, energy.size - 1)] > _ONSET * quiet and not (empty.size and empty[row, k * _CELL]):
-                bound, found = min(bound, _HEADROOM * quiet), True
-            share[k] = bound
-            bound *= _GROWTH
-        if found:
+            if energy[k + 4] > _ONSET * quiet and not (empty.size and empty[row, k * _CELL]):
+                for later in range(_SPARED if energy[k + 4 : k + _LASTS].min() > _STAYS * quiet else 0):
+                    # What is allowed grows from the level before the break to the trace's own.
+                    grown = max(2 * later / _SPARED - 1, 0) ** 4 * energy[k + later]
+                    bound[k + later] = min(bound[k + later], _HEADROOM * quiet + grown)
+        if bound.min() < np.inf:
             _envelope(before[row] - after[row], cells, removed)
-            for k in range(share.size):
-                share[k] = min(np.sqrt(share[k] / (removed[k] + _TINY)), 1)
-            _blend(before[row], after[row], share)
+            for k in range(bound.size):
+                bound[k] = min(np.sqrt(bound[k] / (removed[k] + _TINY)), 1)
+            _blend(before[row], after[row], bound)
 
 
 @kernel

@@ -23,7 +23,7 @@ class Neighbours:
     around: np.ndarray
     """Over (trace, `AROUND`): live traces nearby, whose median is what is usual there."""
     far: np.ndarray
-    """Over (trace, halfway and all the way, before and after): a live trace some way off along the last lateral axis, or −1."""
+    """Over (trace, before and after): a live trace some way off along the last lateral axis, or −1."""
 
     @classmethod
     def of(cls, live: np.ndarray) -> "Neighbours":
@@ -33,8 +33,7 @@ class Neighbours:
         distances = range(1, REACH + 1)
         sides = [[[_shifted(marked, way * d, a + 1) for d in distances] for way in (-1, 1)] for a in range(lateral)]
         nearest = _nearest_live(numbers, live)
-        ways = min(_FAR, live.shape[-1] // 2)
-        far = [[_shifted(nearest, way * d, lateral) for way in (-1, 1)] for d in (ways // 2, ways)]
+        far = [_shifted(nearest, way * min(_FAR, live.shape[-1] // 2), lateral) for way in (-1, 1)]
         around = [nearest[(slice(None), *_window(live.shape[1:], offset))].ravel() for offset in _OFFSETS[lateral]]
         tables = (np.ascontiguousarray(np.moveaxis(np.array(table), -1, 0)) for table in (sides, around, far))
         return cls(live.shape, live.ravel(), *tables)
