@@ -8,7 +8,7 @@ import numpy as np
 import segyio
 import xarray as xr
 
-from qwpipe.io.synthetic import Seismic
+from qwpipe.io.synthetic.recipes import Seismic
 
 ROOT = Path(__file__).parent.parent
 COMMAND = str(Path(sys.executable).parent / "qwpipe")

@@ -3,7 +3,7 @@
 from pathlib import Path
 
 import qwpipe
-from qwpipe.io.synthetic import Seismic
+from qwpipe.io.synthetic.recipes import Seismic
 from qwpipe.labelled.scoring import snr
 from qwpipe.report import figures
 

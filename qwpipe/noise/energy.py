@@ -34,7 +34,9 @@ def reciprocal(levels: np.ndarray, dtype: np.dtype) -> np.ndarray:
     return (1 / np.clip(levels, float(limits.tiny), float(limits.max) / 4)).astype(limits.dtype).ravel()
 
 
-def energies(values: np.ndarray, ndim: int, levels: np.ndarray, local: np.ndarray = EVEN) -> tuple[np.ndarray, np.ndarray]:
+def energies(
+    values: np.ndarray, ndim: int, levels: np.ndarray, local: np.ndarray = EVEN
+) -> tuple[np.ndarray, np.ndarray]:
     """|Z / level|², and its mean over each band and those next to it in frequency; both as `rows`.
 
     `local` is what `Noise.local` gives.
@@ -75,7 +77,9 @@ def _energy(values: np.ndarray, scales: np.ndarray, local: np.ndarray, out: np.n
 
 
 @inlined
-def relative_energy(z: np.ndarray, scale: np.floating, local: np.ndarray, item: int, band: int, out: np.ndarray) -> None:
+def relative_energy(
+    z: np.ndarray, scale: np.floating, local: np.ndarray, item: int, band: int, out: np.ndarray
+) -> None:
     """|z × scale|², times the local weights of this item and band if there are any."""
     for n in range(z.size):
         real, imag = np.float32(z[n].real * scale), np.float32(z[n].imag * scale)

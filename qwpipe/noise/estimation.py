@@ -93,11 +93,11 @@ def combine(cells: dict[str, np.ndarray]) -> tuple[Noise, np.ndarray]:
         sigma = sigma.reshape(len(sigma), -1, 1)
     if not weight.any():
         return Noise((0.0,) * sigma.shape[-1]), np.full((len(sigma), sigma.shape[-1]), np.nan)
-    pooled = _weighted_median(sigma, weight)
+    pooled = weighted_median(sigma, weight)
     # The root of the median of n exponential variables errs by 0.72 / √n; more, as neighbours are correlated.
     quiet = pooled <= pooled.min(axis=0) * (1.03 + 6 / math.sqrt(weight.sum()))
     by_cell = (sigma * quiet).sum(axis=1) / quiet.sum(axis=0)
-    overall = _weighted_median(by_cell, weight)
+    overall = weighted_median(by_cell, weight)
     return Noise(tuple(overall.tolist())), np.where(weight[:, None] > 0, by_cell, np.nan)
 
 
@@ -113,7 +113,7 @@ def _pads(stack: np.ndarray, strides: tuple[int, ...]) -> list[tuple[int, int]]:
     return [(0, 0), *((0, -n % stride) for n, stride in zip(stack.shape[1:], strides, strict=True))]
 
 
-def _weighted_median(values: np.ndarray, weight: np.ndarray) -> np.ndarray:
+def weighted_median(values: np.ndarray, weight: np.ndarray) -> np.ndarray:
     values, weight = values[weight > 0], weight[weight > 0]
 
     def median(column: np.ndarray) -> float:

@@ -29,7 +29,9 @@ def contextual(values: np.ndarray, ndim: int, deviation: np.ndarray, local: np.n
     _contextual(rows(values, ndim), own, across, window_steps(values, ndim), _weights()[ndim])
 
 
-def wiener(values: np.ndarray, pilot: np.ndarray, ndim: int, deviation: np.ndarray, local: np.ndarray, passed: np.ndarray) -> None:
+def wiener(
+    values: np.ndarray, pilot: np.ndarray, ndim: int, deviation: np.ndarray, local: np.ndarray, passed: np.ndarray
+) -> None:
     """Multiply by |G|² / (|G|² + v), with G the pilot's coefficient; add the mean over bands to `passed`."""
     scales = reciprocal(deviation, values.dtype)
     _wiener(rows(values, ndim), rows(pilot, ndim), scales, local, passed.reshape(len(passed), -1))

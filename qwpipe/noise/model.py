@@ -10,7 +10,6 @@ from qwpipe.noise.energy import EVEN
 from qwpipe.transforms.plan import Key, Plan
 
 
-
 @dataclass(frozen=True)
 class Noise:
     """Noise by its standard deviation in equal bands from zero to Nyquist: each as if it were white."""
@@ -58,7 +57,9 @@ class LocalNoise(Noise):
         spread = interpolation(np.arange(count) + 0.5, bins) * np.square(np.array(self.sigma) / max(self.sigma))
         shares = np.einsum("rb,bf->rf", power.reshape(-1, bins.size), spread)
         field = along(self.ratio, shares / shares.sum(axis=1, keepdims=True), 1)
-        for axis, (centres, positions, stride) in enumerate(zip(self.centres, level.positions, level.strides, strict=True), 2):
+        for axis, (centres, positions, stride) in enumerate(
+            zip(self.centres, level.positions, level.strides, strict=True), 2
+        ):
             # On average, waveforms lie half a stride early, and the first of them wraps around.
             field = along(field, interpolation(centres, (np.arange(positions) - 0.5) % positions * stride), axis)
         return np.reciprocal(field, out=field).reshape(*field.shape[:2], -1)

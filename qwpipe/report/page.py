@@ -15,7 +15,7 @@ from qwpipe._attributes import HISTORY_KEY, MEASURED_KEY, PIPELINE_KEY
 from qwpipe._version import __version__
 from qwpipe.engine.locations import Location, redact, storage_errors
 from qwpipe.errors import QwpipeError
-from qwpipe.io.synthetic import recipe_of
+from qwpipe.io.synthetic.recipes import recipe_of
 from qwpipe.labelled import files
 from qwpipe.labelled.samples import Samples
 from qwpipe.report.comparison import Comparison, load_box

@@ -18,7 +18,7 @@ import qwpipe
 from qwpipe import QwpipeError
 from qwpipe.engine.passes import WritePass
 from qwpipe.engine.progress import Progress
-from qwpipe.io.synthetic import Hyperspectral
+from qwpipe.io.synthetic.recipes import Hyperspectral
 from tests.engine import jobs
 from tests.helpers import cli, cube
 

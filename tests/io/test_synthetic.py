@@ -5,7 +5,7 @@ import pytest
 
 import qwpipe
 from qwpipe.io.sources import lazy_of
-from qwpipe.io.synthetic import RECIPE_KEY, Hyperspectral, NoiseKind, Seismic, recipe_of
+from qwpipe.io.synthetic.recipes import RECIPE_KEY, Hyperspectral, NoiseKind, Seismic, recipe_of
 from qwpipe.pipeline.document import load
 from qwpipe.pipeline.schema import Synthetic
 from tests.helpers import ROOT, cli

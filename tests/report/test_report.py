@@ -10,7 +10,7 @@ import xarray as xr
 
 import qwpipe
 from qwpipe import QwpipeError
-from qwpipe.io.synthetic import Hyperspectral, Seismic
+from qwpipe.io.synthetic.recipes import Hyperspectral, Seismic
 from qwpipe.pipeline import runner
 from qwpipe.pipeline.preview import preview
 from qwpipe.report import figures, page

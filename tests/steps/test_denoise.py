@@ -7,7 +7,7 @@ import xarray as xr
 
 import qwpipe
 from qwpipe import QwpipeError
-from qwpipe.io.synthetic import Hyperspectral
+from qwpipe.io.synthetic.recipes import Hyperspectral
 from tests.helpers import cli, cube, no_compute, noise, relative_error, section, snr
 
 

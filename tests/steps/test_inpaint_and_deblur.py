@@ -8,7 +8,7 @@ import xarray as xr
 
 import qwpipe
 from qwpipe import QWP, QwpipeError
-from qwpipe.io.synthetic import Hyperspectral, Seismic
+from qwpipe.io.synthetic.recipes import Hyperspectral, Seismic
 from qwpipe.noise.gaps import bridge
 from qwpipe.steps.inpaint.kernels import krige_traces, kriging_bytes
 from tests.helpers import cli, cube, no_compute, noise, section, snr, write_cube

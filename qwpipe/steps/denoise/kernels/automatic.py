@@ -50,7 +50,11 @@ class Automatic:
         if traces[0, ..., 0].size < _FEWEST_TRACES or real[-1].stop - real[-1].start < _SHORTEST_TRACE:
             return stack, 0.0
         live = np.ones(traces.shape[:-1], bool) if empty is None else ~empty[box].all(axis=-1)
-        pads = [(0, 0), *((part.start, n - part.stop) for part, n in zip(real[:-1], stack.shape[1:], strict=False)), (0, 0)]
+        pads = [
+            (0, 0),
+            *((part.start, n - part.stop) for part, n in zip(real[:-1], stack.shape[1:], strict=False)),
+            (0, 0),
+        ]
 
         def extended(tamed: np.ndarray) -> np.ndarray:
             block = np.pad(tamed, pads, "symmetric")
@@ -68,5 +72,7 @@ class Automatic:
         return tamed, tamer.distrust
 
 
-def _floor(stack: np.ndarray, real: Sequence[slice], empty: np.ndarray | None, overall: Noise, distrust: float) -> Noise:
+def _floor(
+    stack: np.ndarray, real: Sequence[slice], empty: np.ndarray | None, overall: Noise, distrust: float
+) -> Noise:
     return local_floor(stack, real, empty, overall).scaled(1 + _INFILL_NOISE * distrust)

@@ -19,7 +19,7 @@ _BANDS = 16
 _TINY = np.float32(1e-18)
 _OTHER_BANDS = np.float32(0.1)  # of the mean over all bands: an excess below this share does not matter
 _MEDIAN_TO_MEAN = np.float32(1.1)
-_ADDED,_LOUD,_SOURCE=2,8,100
+_ADDED, _LOUD, _SOURCE, _TOO_LOUD, _LOUD_SHARE = 2, 8, 100, 16, 0.15
 _CONE = np.float32(2)  # how far the usual level may stand above that further off, before it counts as the source's
 _MOST_WEIGHT = 2.0  # of a quiet trace
 # The shares of the signal's energy that are allowed for: in a trace's level, in a lasting burst, and in a brief one.
@@ -48,9 +48,10 @@ class Tamer:
         """The traces, with what stands out replaced by a prediction from their neighbours."""
         z = self._analyze(self.traces)
         energy = self._energy(z)
-        self._survey(energy)
+        loud = self._survey(energy)
         turn = prediction.turns(z, energy, self._near)
-        weight = self._weights(prediction.unpredicted(z, turn, self._near, self._positions), energy, 1.0)
+        unexplained = prediction.unpredicted(z, turn, self._near, self._positions)
+        weight = self._weights(np.maximum(unexplained, loud, out=unexplained), energy, 1.0)
         return self.traces + self._synthesize(prediction.infill(z, weight, turn, self._near))
 
     def again(self, estimate: np.ndarray) -> np.ndarray:
@@ -60,13 +61,16 @@ class Tamer:
         z *= self._weights(_squared(z), signal, _MOST_WEIGHT)[:, None]
         return estimate + self._synthesize(z)
 
-    def _survey(self, energy: np.ndarray) -> None:
-        """Note where the traces' own energy rules erratic noise out."""
+    def _survey(self, energy: np.ndarray) -> np.ndarray:
+        """Note where the traces' own energy rules erratic noise out. Returns what is too loud, however coherent."""
         own = prediction.smoothed(energy, 3, 1, self._positions)
         usual = self._near.median(own)
         self._source = _near_source(self._by_band(usual).mean(axis=1), self._near.far, 2 * self._typical**2)
         own -= usual
         self._added = np.multiply(own.clip(0, out=own), _ADDED, out=own)
+        usual *= -_TOO_LOUD
+        usual += own
+        return np.multiply(usual, _LOUD_SHARE, out=usual)
 
     def _by_band(self, cells: np.ndarray) -> np.ndarray:
         return cells.reshape(len(cells), _BANDS, self._positions)
@@ -78,7 +82,17 @@ class Tamer:
         usual *= _MEDIAN_TO_MEAN
         self._by_band(signal)[...] += self._source[:, None]
         halves = np.empty((len(usual), 2), np.float32)
-        _levels(unexplained, usual, signal, near.sides, positions, self._times.start, min(self._times.stop, positions), _ALLOWED[0], halves)
+        _levels(
+            unexplained,
+            usual,
+            signal,
+            near.sides,
+            positions,
+            self._times.start,
+            min(self._times.stop, positions),
+            _ALLOWED[0],
+            halves,
+        )
         levels = np.maximum(_significant_levels(halves, near), 1 / most).astype(np.float32)
         weight = _buffers.empty(usual.shape, np.float32)
         _weigh(unexplained, usual, signal, self._added, levels, near.sides, positions, _ALLOWED, _WINDOWS, weight)
@@ -116,6 +130,10 @@ def _significant_levels(halves: np.ndarray, near: Neighbours) -> np.ndarray:
     early, late = ((half - near.mean(half.clip(usual - 1, usual + 1))).clip(-0.7, 0.7) for half in logs.T[:2])
     shared, chance = near.mean(early * late), near.mean((early - late) ** 2) / 4 + 0.01
     excess = logs[:, 2] - usual
+    # A level that the next traces share, such as one that grows with the offset, is the floor's to follow.
+    size = (1, 5) if len(near.shape) == 2 else (1, 3, 3)
+    shared_level = scipy.ndimage.median_filter(excess.reshape(near.shape), size, mode="mirror").ravel()
+    excess -= shared_level.clip(0, excess.clip(0))
     alone = (excess > np.maximum(0.6, 4 * np.sqrt(chance))) & (logs.min(axis=1) - usual > 0.5 * excess)
     belief = np.where(alone, 1, np.clip(shared / chance - 1, 0, 1))
     return np.exp(excess * belief)
@@ -146,7 +164,15 @@ def _beside(signal: np.ndarray, sides: np.ndarray, trace: int, least: np.ndarray
 
 @kernel
 def _levels(
-    unexplained: np.ndarray, usual: np.ndarray, signal: np.ndarray, sides: np.ndarray, positions: int, first: int, last: int, allowed: np.float32, out: np.ndarray
+    unexplained: np.ndarray,
+    usual: np.ndarray,
+    signal: np.ndarray,
+    sides: np.ndarray,
+    positions: int,
+    first: int,
+    last: int,
+    allowed: np.float32,
+    out: np.ndarray,
 ) -> None:
     """The mean of the unexplained energy over the usual one, in the early and in the late half of each trace."""
     least, most, ratio = np.empty((3, usual.shape[1]), np.float32)
@@ -167,7 +193,16 @@ def _levels(
 
 @kernel
 def _weigh(
-    unexplained: np.ndarray, usual: np.ndarray, signal: np.ndarray, added: np.ndarray, levels: np.ndarray, sides: np.ndarray, positions: int, allowed: np.ndarray, windows: np.ndarray, out: np.ndarray
+    unexplained: np.ndarray,
+    usual: np.ndarray,
+    signal: np.ndarray,
+    added: np.ndarray,
+    levels: np.ndarray,
+    sides: np.ndarray,
+    positions: int,
+    allowed: np.ndarray,
+    windows: np.ndarray,
+    out: np.ndarray,
 ) -> None:
     least, most, lasting, brief, plain, belief, mean, scratch = np.empty((8, usual.shape[1]), np.float32)
     one, cap = np.float32(1), np.float32(3) * allowed[3]

@@ -26,8 +26,8 @@ _AGREE = 3.0  # standard errors within which a wavenumber band counts as quiet
 _LEAKAGE = 0.004  # this share of the local energy may be signal, even in the quiet wavenumbers
 _LEAST = 1e-7  # deviation, against a peak of 1
 _BRIDGED_POWER = 2.2  # bridged traces are smooth, so the high wavenumbers fall as about this power of the known share
-_EDGE=0.5
-_CONE,_CM=9,1.0
+_EDGE = 0.5
+_CONE, _CM = 9, 1.0
 _FAINT = (0.003, 0.02)
 _TRANSIENT, _PEAK, _POOLED = 9, 0.7, 2.0
 
@@ -67,13 +67,17 @@ def local_floor(stack: np.ndarray, real: Sequence[slice], empty: np.ndarray | No
         return overall
     ratio = np.exp(departure)
     ratio = np.maximum(ratio - _LEAKAGE * energy / usual, np.minimum(ratio, 1))
-    share = _local_mean((ratio * usual).sum(axis=1, keepdims=True), np.ones_like(cells.count)) / (energy.sum(axis=1, keepdims=True) + _LEAST**2)
+    share = _local_mean((ratio * usual).sum(axis=1, keepdims=True), np.ones_like(cells.count)) / (
+        energy.sum(axis=1, keepdims=True) + _LEAST**2
+    )
     audible = np.clip(np.log(share / _FAINT[0] + 1e-30) / math.log(_FAINT[1] / _FAINT[0]), 0, 1)
     ratio = np.where(ratio > 1, ratio**audible, ratio)
     return LocalNoise(tuple(sigma.tolist()), np.maximum(ratio, _LEAST**2 / usual), cells.centres)
 
 
-def _measure(stack: np.ndarray, real: Sequence[slice], empty: np.ndarray | None, lateral: list[int], bands: int) -> _Cells:
+def _measure(
+    stack: np.ndarray, real: Sequence[slice], empty: np.ndarray | None, lateral: list[int], bands: int
+) -> _Cells:
     ndim, thin = stack.ndim - 1, [axis for axis in range(stack.ndim - 2) if axis not in lateral]
     used = [*lateral, ndim - 1]
     strides = [bands if axis == ndim - 1 else 4 if axis in lateral else 1 for axis in range(ndim)]
@@ -84,7 +88,10 @@ def _measure(stack: np.ndarray, real: Sequence[slice], empty: np.ndarray | None,
     weight, known = _weights(stack.shape, inside, empty, strides)
     moved = np.moveaxis(stack, [axis + 1 for axis in thin], range(1, len(thin) + 1))
     plan = QWP([tuple(strides[a].bit_length() - 1 for a in used)], order=8).plan(moved.shape[-len(used) :], stack.dtype)
-    pools = [_pooling(n // s, s, part, axis, lateral, ndim) for axis, (n, s, part) in enumerate(zip(stack.shape[1:], strides, inside, strict=True))]
+    pools = [
+        _pooling(n // s, s, part, axis, lateral, ndim)
+        for axis, (n, s, part) in enumerate(zip(stack.shape[1:], strides, inside, strict=True))
+    ]
 
     def pooled(values: np.ndarray) -> np.ndarray:
         for axis, (matrix, _) in enumerate(pools, values.ndim - ndim):
@@ -122,7 +129,10 @@ def _weights(
     weight = np.ones(shape[0], np.float32)
     for length, part, stride in zip(shape[1:], inside, strides, strict=True):
         # Beside a mirror, coefficients are nearly real; beside the block's end, they see its other end.
-        centre, margin = (np.arange(length // stride) - 0.5) * stride, (_EDGE * stride if stride > 4 else stride) if stride > 1 else -1
+        centre, margin = (
+            (np.arange(length // stride) - 0.5) * stride,
+            (_EDGE * stride if stride > 4 else stride) if stride > 1 else -1,
+        )
         weight = weight[..., None] * ((centre >= part.start + margin) & (centre <= part.stop - margin))
     if empty is None:
         return weight, np.ones_like(weight)
@@ -136,7 +146,9 @@ def _share_around(mask: np.ndarray, strides: Sequence[int]) -> np.ndarray:
     return scipy.ndimage.uniform_filter(cells.astype(np.float32), (1, *(3 if s > 1 else 1 for s in strides)))
 
 
-def _pooling(positions: int, stride: int, inside: slice, axis: int, lateral: list[int], ndim: int) -> tuple[np.ndarray, np.ndarray]:
+def _pooling(
+    positions: int, stride: int, inside: slice, axis: int, lateral: list[int], ndim: int
+) -> tuple[np.ndarray, np.ndarray]:
     """The matrix that sums positions into cells, and the cells' centres."""
     centre = (np.arange(positions) - 0.5 * (stride > 1)) * stride
     used = np.flatnonzero((centre >= inside.start) & (centre < inside.stop))

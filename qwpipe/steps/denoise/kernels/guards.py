@@ -3,6 +3,7 @@
 import numpy as np
 
 from qwpipe._jit import inlined, kernel
+from qwpipe.steps.denoise.kernels.prediction import box
 
 _CELL = 8  # samples
 _ONSET = np.float32(100)  # the rise in energy that marks a first break
@@ -10,6 +11,7 @@ _HEADROOM = np.float32(4)  # by how much the noise after it may exceed the energ
 _SPARED = 20  # for this many cells
 _LASTS, _STAYS = 24, np.float32(8)  # unlike a burst, a trace stays this much louder for this many cells
 _GAIN = np.float32(2)  # in energy: the most that chance explains, where noise happened to cancel the signal
+_DRIFT_GAIN = np.float32(4)
 _TINY = np.float32(1e-30)
 
 
@@ -20,8 +22,10 @@ def spare_first_breaks(before: np.ndarray, after: np.ndarray, empty: np.ndarray 
 
 
 def add_no_energy(before: np.ndarray, after: np.ndarray) -> None:
-    """Take `after` back towards `before` wherever it has clearly more energy."""
-    _add_none(before.reshape(-1, before.shape[-1]), after.reshape(-1, before.shape[-1]))
+    """Take `after` back towards `before` wherever it has clearly more energy, over all frequencies or in a drift."""
+    before, after = before.reshape(-1, before.shape[-1]), after.reshape(-1, before.shape[-1])
+    _add_none(before, after)
+    _add_no_drift(before, after)
 
 
 @inlined
@@ -37,14 +41,19 @@ def _envelope(trace: np.ndarray, cells: np.ndarray, out: np.ndarray) -> None:
 
 
 @inlined
+def _at_sample(cells: np.ndarray, sample: int) -> float:
+    place = max((sample + 0.5) / _CELL - 0.5, 0.0)
+    k = min(int(place), cells.size - 1)
+    return cells[k] + (place - k) * (cells[min(k + 1, cells.size - 1)] - cells[k])
+
+
+@inlined
 def _blend(before: np.ndarray, after: np.ndarray, share: np.ndarray) -> None:
     """Keep just a `share` of the change, which is given by cell."""
     if share.min() >= 1:
         return
     for n in range(before.size):
-        place = max((n + 0.5) / _CELL - 0.5, 0.0)
-        k = min(int(place), share.size - 1)
-        kept = share[k] + (place - k) * (share[min(k + 1, share.size - 1)] - share[k])
+        kept = _at_sample(share, n)
         after[n] = before[n] + kept * (after[n] - before[n])
 
 
@@ -77,3 +86,28 @@ def _add_none(before: np.ndarray, after: np.ndarray) -> None:
         for k in range(share.size):
             share[k] = 1 if made[k] <= _GAIN * given[k] else (_GAIN * given[k] / made[k]) ** 0.75
         _blend(before[row], after[row], share)
+
+
+@kernel
+def _slow_part(trace: np.ndarray, scratch: np.ndarray, out: np.ndarray) -> None:
+    """The means of the cells, smoothed twice over five of them."""
+    for k in range(out.size):
+        out[k] = trace[k * _CELL : (k + 1) * _CELL].sum() / _CELL
+    box(out, 2, 1, scratch)
+    box(scratch, 2, 1, out)
+
+
+@kernel
+def _add_no_drift(before: np.ndarray, after: np.ndarray) -> None:
+    """The lowest band's waveforms have long tails, which carry errors from strong events to weak ones."""
+    scratch, given, made, allowed, found = np.empty((5, -(-before.shape[1] // _CELL)), np.float32)
+    for row in range(len(before)):
+        _slow_part(before[row], scratch, given)
+        _slow_part(after[row], scratch, made)
+        box(given * given, 6, 1, allowed)
+        box(made * made, 6, 1, found)
+        for k in range(made.size):
+            scratch[k] = max(1 - np.sqrt(_DRIFT_GAIN * allowed[k] / (found[k] + _TINY)), 0) * (made[k] - given[k])
+        if scratch.any():
+            for n in range(before.shape[1]):
+                after[row, n] -= _at_sample(scratch, n)

@@ -7,7 +7,7 @@ import scipy.ndimage
 
 from qwpipe._jit import inlined, kernel
 
-REACH, AROUND, _FAR = 4, 15, 20
+REACH, AROUND, _FAR, _SHORT = 4, 15, 20, 64  # traces
 # In a cube, few of these share a line with the centre, since a whole line may be bad.
 _KNIGHTS = [(i * a, j * b) for i, j in ((1, 1), (2, 1), (1, 2)) for a in (1, -1) for b in (1, -1)]
 _OFFSETS = {1: np.arange(-7, 8)[:, None], 2: np.array([(0, 0), (0, 2), (2, 0), *_KNIGHTS])}
@@ -66,10 +66,15 @@ def _nearest_live(numbers: np.ndarray, live: np.ndarray) -> np.ndarray:
 
 
 def _window(lengths: tuple[int, ...], offset: np.ndarray) -> tuple[np.ndarray, ...]:
-    """At an edge the window stays whole and shifts inwards, so that a bad trace there does not count twice."""
-    half = int(_OFFSETS[len(lengths)].max())
-    centres = (np.clip(np.arange(n), half, max(n - 1 - half, half)) for n in lengths)
-    return np.ix_(*((centre + shift) % n for centre, shift, n in zip(centres, offset, lengths, strict=True)))
+    """The traces at `offset` from each.
+
+    A section's window shifts inwards at the edges, so that a burst there does not count twice. A short gather's is
+    mirrored, so that a level which rises steeply with the offset is usual at the last traces too.
+    """
+    if len(lengths) == 1 and lengths[0] > _SHORT:
+        return (np.arange(lengths[0]).clip(AROUND // 2, lengths[0] - 1 - AROUND // 2) + offset[0],)
+    lines = (np.pad(np.arange(n), AROUND, "reflect")[AROUND + d :][:n] for n, d in zip(lengths, offset, strict=True))
+    return np.ix_(*lines)
 
 
 @kernel

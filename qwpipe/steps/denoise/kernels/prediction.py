@@ -77,7 +77,9 @@ def smooth(line: np.ndarray, times: int, bands: int, positions: int, scratch: np
 
 
 @kernel
-def _smooth_rows(values: np.ndarray, times: int, bands: int, positions: int, scratch: np.ndarray, out: np.ndarray) -> None:
+def _smooth_rows(
+    values: np.ndarray, times: int, bands: int, positions: int, scratch: np.ndarray, out: np.ndarray
+) -> None:
     for trace in range(len(values)):
         smooth(values[trace], times, bands, positions, scratch, out[trace])
 
@@ -127,7 +129,9 @@ def _turned(z: np.ndarray, turn: np.ndarray, way: int, out: np.ndarray) -> None:
 
 
 @kernel
-def _keep_better(z: np.ndarray, guess: np.ndarray, factor: np.float32, positions: int, work: np.ndarray, out: np.ndarray) -> None:
+def _keep_better(
+    z: np.ndarray, guess: np.ndarray, factor: np.float32, positions: int, work: np.ndarray, out: np.ndarray
+) -> None:
     """Take the error of `guess` where it is smaller around a cell than the best so far, which is ``work[0]``."""
     best, error, around = work[0], work[1], work[2]
     a, b, c, d = z[0], z[1], guess[0], guess[1]
