@@ -11,7 +11,7 @@ from typing import Any
 from qwpipe.engine.executors import Executor
 from qwpipe.engine.limits import check_disk, memory_refusal, nearest_folder
 from qwpipe.engine.locations import Location, flush, storage_errors
-from qwpipe.engine.passes import Pass, ReducePass
+from qwpipe.engine.passes import Pass
 from qwpipe.engine.progress import Progress
 from qwpipe.engine.publishing import Publication, State
 from qwpipe.engine.schedule import Schedule
@@ -114,8 +114,8 @@ class Job:
             if done < len(step.tiles):
                 for outcome in outcomes:
                     # Ctrl-C may land inside a merge, so a total is saved only here, between two.
-                    if isinstance(step, ReducePass):
-                        total = step.reduction.fold(total, outcome.summary or {})
+                    if outcome.summary is not None:
+                        total = step.fold(total, outcome.summary)
                     unflushed.update(outcome.unflushed)
                     done += 1
                     progress.advance()
@@ -129,8 +129,7 @@ class Job:
         finally:
             outcomes.close()  # waits for the tasks in flight, while the lock is still ours
             progress.stop()
-        if isinstance(step, ReducePass):
-            known[step.reduction.token] = step.reduction.finish(total or {})
+        step.conclude(total or {}, known)
 
     def _check_paths(self, target: Target) -> None:
         inputs = {at for other in self.targets for at in other.inputs.locations}

@@ -14,7 +14,7 @@ from qwpipe.engine.grid import Tiles, Tiling
 from qwpipe.engine.identity import digest, lineage
 from qwpipe.engine.locations import Location
 from qwpipe.engine.running import Context, chunk_keys, run_tile
-from qwpipe.engine.stages import Arrays, Reduction, Stage
+from qwpipe.engine.stages import Arrays, Reduction, Stage, add_summaries
 from qwpipe.engine.windows import Input
 
 Blocks = Mapping[Any, np.ndarray]
@@ -51,6 +51,13 @@ class Pass(ABC):
     @abstractmethod
     def sources(self) -> list[Source]: ...
 
+    def fold(self, total: Arrays | None, summary: Arrays) -> Arrays:
+        """Add a tile's summary to those before it."""
+        return summary if total is None else add_summaries(total, summary)
+
+    def conclude(self, total: Arrays, known: dict[str, Any]) -> None:  # noqa: B027
+        """Add what the pass found to `known`, once all its tiles are done."""
+
     def foreign(self) -> list[Foreign]:
         """The users' own dask arrays that it reads."""
         return []
@@ -65,6 +72,7 @@ class _StagePass(Pass):
         self.stage, self.stored, self.tiles = stage, dict(stored), tiles
         self.memory = stage.memory(stored)
         fused = {owner.token: owner for owner, _ in stage.upstream(stored)} or {stage.token: stage}
+        self._notes = {token: owner.notes for token, owner in fused.items() if owner.notes}
         self.steps = [node.label for node in lineage([stage]) if node.token in fused]
         self.tiling = max((s.tiling for s in fused.values() if s.tiling), key=lambda t: t.samples, default=None)
         largest = max((array.nbytes for array in self._arrays()), default=0)
@@ -85,8 +93,10 @@ class _StagePass(Pass):
     def keys(self, index: Index) -> list[Any]:
         return chunk_keys(self.stage, index, self.stored)
 
-    def _compute(self, index: Index, known: Mapping[str, Any], blocks: Blocks) -> Arrays:
-        return run_tile(self.stage, index, Context(known, self.stored), blocks)
+    def _compute(self, index: Index, known: Mapping[str, Any], blocks: Blocks) -> tuple[Arrays, Arrays]:
+        """The tile's results, and the notes of its stages."""
+        context = Context(known, self.stored)
+        return run_tile(self.stage, index, context, blocks), context.notes
 
 
 class ReducePass(_StagePass):
@@ -95,7 +105,13 @@ class ReducePass(_StagePass):
         self.reduction, self.name, self.title = reduction, digest(reduction), " > ".join(self.steps)
 
     def run(self, index: Index, known: Mapping[str, Any], blocks: Blocks) -> Outcome:
-        return Outcome(self._compute(index, known, blocks))
+        return Outcome(self._compute(index, known, blocks)[0])
+
+    def fold(self, total: Arrays | None, summary: Arrays) -> Arrays:
+        return self.reduction.fold(total, summary)
+
+    def conclude(self, total: Arrays, known: dict[str, Any]) -> None:
+        known[self.reduction.token] = self.reduction.finish(total)
 
 
 class WritePass(_StagePass):
@@ -110,12 +126,15 @@ class WritePass(_StagePass):
         self.memory += max(math.prod(layout.block) * layout.dtype.itemsize for layout in blocks)
 
     def run(self, index: Index, known: Mapping[str, Any], blocks: Blocks) -> Outcome:
-        results = self._compute(index, known, blocks)
+        results, notes = self._compute(index, known, blocks)
         unflushed = []
         for name, sink in self.sinks:
             file = sink.write(self.stage.outputs[name].block_index(index), results[name])
             unflushed += local_chain(file, sink.at.parent.parent)
-        return Outcome(unflushed=tuple(unflushed))
+        return Outcome(notes or None, tuple(unflushed))
+
+    def conclude(self, total: Arrays, known: dict[str, Any]) -> None:
+        known |= {token: notes.describe(total[token]) for token, notes in self._notes.items() if token not in known}
 
 
 def local_chain(file: Location, top: Location) -> list[str]:

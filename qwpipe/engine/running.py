@@ -3,7 +3,7 @@
 import functools
 import itertools
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -11,7 +11,7 @@ from dask.task_spec import List, Task, TaskRef
 
 from qwpipe import _buffers
 from qwpipe.engine.arrays import Index, Lazy, Region, Source, extent, overlaps, runs, take
-from qwpipe.engine.stages import Arrays, Output, Reduction, Stage
+from qwpipe.engine.stages import NOTES, Arrays, Output, Reduction, Stage
 from qwpipe.engine.windows import Input
 
 
@@ -21,6 +21,8 @@ class Context:
 
     known: Mapping[str, Any]
     stored: Mapping[str, Source]
+    notes: Arrays = field(default_factory=dict)
+    """Receives the notes of the stages that run, by their tokens."""
 
 
 def run_tile(stage: Stage, index: Index, context: Context, blocks: Mapping[Any, np.ndarray]) -> Arrays:
@@ -28,7 +30,11 @@ def run_tile(stage: Stage, index: Index, context: Context, blocks: Mapping[Any, 
     unclaimed: dict[tuple[str, Index], Arrays] = {}
 
     def run(stage: Stage, index: Index) -> Arrays:
-        return stage.kernel(index, {name: fetch(stage, item, index) for name, item in stage.inputs.items()})
+        results = stage.kernel(index, {name: fetch(stage, item, index) for name, item in stage.inputs.items()})
+        if stage.notes:
+            context.notes[stage.token] = results[NOTES]
+            results[NOTES] = results[NOTES].reshape(stage.outputs[NOTES].block)
+        return results
 
     def fetch(stage: Stage, item: Input | Reduction, index: Index) -> Any:
         if isinstance(item, Reduction):

@@ -7,7 +7,7 @@ alone follow the fusion of steps, the dask graph, the passes of a run and the me
 import functools
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -27,6 +27,17 @@ Kernel = Callable[[Index, dict[str, Any]], Arrays]
 """Takes a tile's index and its inputs, whose blocks it may change. A module-level function, or a partial of one."""
 
 
+NOTES = "notes"
+
+
+@dataclass(frozen=True)
+class Notes:
+    """What a stage learns on its way: `size` numbers from each tile, whose sum `describe` turns into plain data."""
+
+    size: int
+    describe: Callable[[np.ndarray], dict[str, Any]]
+
+
 @dataclass(frozen=True, eq=False)
 class Stage(Node):
     """A kernel mapped over the tiles of `grid`. `work` is the bytes that it allocates, outputs included."""
@@ -40,6 +51,13 @@ class Stage(Node):
     tiling: Tiling | None = None
     """The tiles that the user chose or could choose, for plans and for advice."""
     unseen: str | None = None
+    notes: Notes | None = None
+
+    def with_notes(self, notes: Notes) -> "Stage":
+        """For a kernel that also returns its tile's notes, under the name `NOTES`."""
+        axes = (*range(len(self.grid)), None)
+        layout = Layout((*self.grid, notes.size), np.dtype(float), (*(1 for _ in self.grid), notes.size), axes)
+        return replace(self, outputs={**self.outputs, NOTES: layout}, notes=notes)
 
     def definition(self) -> object:
         return self.label, self.grid, self.kernel, self.inputs, self.outputs

@@ -21,7 +21,7 @@ from qwpipe.engine.locations import Location, flush, storage_errors
 from qwpipe.engine.passes import Pass
 from qwpipe.engine.publishing import Piece
 from qwpipe.engine.schedule import Schedule
-from qwpipe.engine.stages import Reduction
+from qwpipe.engine.stages import Reduction, Stage
 from qwpipe.engine.targets import Target
 from qwpipe.engine.workspace import Workspace
 from qwpipe.errors import QwpipeError
@@ -73,9 +73,15 @@ class DataTarget(Target):
     def attributes(self, known: Mapping[str, Any]) -> dict[Any, Any]:
         """The data's attributes, with what the reductions behind it found."""
         attrs = dict(self.save.data.attrs)
-        found = [n.describe(known[n.token]) for n in self.nodes if isinstance(n, Reduction) and n.describe]
+        found = {n.token: n.describe(known[n.token]) for n in self.nodes if isinstance(n, Reduction) and n.describe}
+        for stage in (node for node in self.nodes if isinstance(node, Stage) and node.token in known):
+            # Its notes complete the record of the estimate that it started from.
+            token = next((parent.token for parent in stage.parents() if parent.token in found), stage.token)
+            found[token] = found.get(token, {}) | known[stage.token]
         if found:
-            attrs[MEASURED_KEY] = json.dumps(json.loads(attrs.get(MEASURED_KEY, "[]")) + plain_data(found))
+            attrs[MEASURED_KEY] = json.dumps(
+                json.loads(attrs.get(MEASURED_KEY, "[]")) + plain_data(list(found.values()))
+            )
         return attrs
 
 

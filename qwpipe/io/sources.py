@@ -228,6 +228,8 @@ def default_dims(ndim: int) -> tuple[str, ...]:
 
 def temporal_axis(dims: Sequence[Hashable]) -> int:
     """The axis along a trace or a spectrum: the one with such a name, or else the last."""
+    if len(dims) and dims[-1] in TEMPORAL[:-1] and not {"y", "x"} <= set(dims):
+        return len(dims) - 1  # a channel beside it is a place, as in DAS
     return next((axis for axis, dim in enumerate(dims) if dim in TEMPORAL), len(dims) - 1)
 
 

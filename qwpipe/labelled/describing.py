@@ -35,7 +35,7 @@ def describe(source: Mapping[str, Any]) -> str:
         lines += _coefficients(data) if isinstance(data, xr.DataTree) else _samples(data)
         for title, key in (("History", HISTORY_KEY), ("Measured", MEASURED_KEY)):
             entries = json.loads(data.attrs.get(key, "[]"))
-            lines += [title] * bool(entries) + [f"  {_settings(entry)}" for entry in entries]
+            lines += [title] * bool(entries) + [f"  {line}" for entry in entries for line in _entry(entry)]
     if name in ("segy", "su"):
         lines += summary.describe_file(at, name == "su", source)
     text = "\n".join("".join(c if c.isprintable() else " " for c in line) for line in lines)
@@ -97,6 +97,22 @@ def _coefficients(tree: xr.DataTree) -> list[str]:
         f"{name:11} {node[VARIABLE].shape}, {format_size(node[VARIABLE].nbytes)} before compression"
         for name, node in tree.children.items()
     ]
+
+
+def _entry(entry: Mapping[str, Any]) -> list[str]:
+    if "map" not in entry:
+        return [_settings(entry)]
+    rms, rest = np.array(entry["map"]["rms"]), {k: v for k, v in entry.items() if k != "map" and "_share" not in k}
+    lines = [
+        _settings(rest),
+        f"removed {entry['removed_share']:.1%} of the RMS; {entry['erratic_share']:.1%} as erratic noise",
+    ]
+    for axis, (dim, edges) in enumerate(zip(entry["map"]["dims"], entry["map"]["edges"], strict=True)):
+        profile = np.sqrt(np.square(np.moveaxis(rms, axis, 0)).reshape(len(edges) - 1, -1).mean(axis=1))
+        top = int(profile.argmax())
+        most = f"{profile[top]:.3g} at indices {edges[top]} to {edges[top + 1] - 1}"
+        lines += [f"RMS removed along {dim}: from {profile.min():.3g}, up to {most}"] * (profile.size > 1)
+    return lines
 
 
 def _settings(entry: Mapping[str, Any]) -> str:

@@ -12,7 +12,7 @@ from qwpipe.declaration import Result
 from qwpipe.engine.arrays import ArraySource, Index, Lazy
 from qwpipe.engine.graph import to_dask
 from qwpipe.engine.grid import Tiling, choose_tiling
-from qwpipe.engine.stages import Arrays, Stage
+from qwpipe.engine.stages import NOTES, Arrays, Stage
 from qwpipe.errors import QwpipeError, check_integer, suggest
 from qwpipe.io.packing import unpack_array
 from qwpipe.io.sources import default_dims, lazy_of, temporal_axis
@@ -160,8 +160,15 @@ class _Made(Result[Any]):
     def _as_given(self, values: Lazy, attrs: dict[Any, Any]) -> Any:
         data, array = to_dask(values), self.source.array
         if self.source.kind is not xr.DataArray:
-            return data if self.source.kind is da.Array else data.compute()
+            return data if self.source.kind is da.Array else self._computed(data)
         return xr.DataArray(xr.Variable(array.dims, data), array.coords, name=array.name, attrs=attrs)
+
+    def _computed(self, data: da.Array) -> np.ndarray:
+        if not self.stage.notes:
+            return data.compute()
+        values, notes = da.compute(data, to_dask(self.stage[NOTES]))
+        self.stage.notes.describe(notes.reshape(-1, notes.shape[-1]).sum(axis=0))  # for what it has to tell the user
+        return values
 
     def _removed(self) -> Lazy:
         layout = self.stage.outputs["samples"]

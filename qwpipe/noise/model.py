@@ -33,6 +33,10 @@ class Noise:
             np.sqrt((power * density).sum(axis=-1)), plan.levels[key].shape[: -len(plan.shape)]
         )
 
+    def mixed_along(self, axis: int, count: int) -> "Noise":
+        """The noise in a stack of `count` orthonormal mixtures of each block along one of its axes."""
+        return self
+
     def local(self, plan: Plan, key: Key) -> np.ndarray:
         """The square of `deviation` over the noise's variance at each place, as (batch, row, position).
 
@@ -49,6 +53,10 @@ class LocalNoise(Noise):
     """Over (batch, temporal band, cell...): its variance over that of `sigma`."""
     centres: tuple[np.ndarray, ...]
     """The cells' places along each axis, in samples."""
+
+    def mixed_along(self, axis: int, count: int) -> Noise:
+        ratio = np.repeat(self.ratio.mean(axis=axis + 2), count, axis=0)
+        return replace(self, ratio=ratio, centres=(*self.centres[:axis], *self.centres[axis + 1 :]))
 
     def local(self, plan: Plan, key: Key) -> np.ndarray:
         level, count = plan.levels[key], len(self.sigma)

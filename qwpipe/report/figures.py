@@ -197,6 +197,21 @@ def noise_levels(data: Comparison, measured: Sequence[Mapping[str, Any]]) -> Ite
         yield "The noise estimate", figure
 
 
+def noise_maps(data: Comparison, measured: Sequence[Mapping[str, Any]]) -> Iterator[Titled]:
+    """The RMS that was removed over the whole array, for each pair of its dimensions."""
+    for found in (record["map"] for record in measured if "map" in record):
+        energy = np.square(found["rms"])
+        pairs = list(itertools.combinations(range(energy.ndim), 2))[-3:]
+        figure, grid = panels(len(pairs), 3.4)
+        for axes, (across, down) in zip(grid[0], pairs, strict=True):
+            rms = np.sqrt(energy.mean(axis=tuple(set(range(energy.ndim)) - {across, down})))
+            mesh = axes.pcolormesh(found["edges"][across], found["edges"][down], rms.T, cmap="magma", vmin=0)
+            axes.set(xlabel=f"index along {found['dims'][across]}", ylabel=f"index along {found['dims'][down]}")
+            axes.invert_yaxis()
+            figure.colorbar(mesh, label="RMS removed")
+        yield "Where the noise was", figure
+
+
 def leakage(data: Comparison) -> Iterator[Titled]:
     correlation = data.leakage()
     cuts = slices(correlation) if correlation.ndim == 3 else [correlation.transpose(*slices(data.before)[0].dims)]
@@ -211,7 +226,12 @@ def leakage(data: Comparison) -> Iterator[Titled]:
 def all_figures(data: Comparison, measured: Sequence[Mapping[str, Any]]) -> Iterator[Titled]:
     first = false_colour(data) if data.is_spectral else ()
     return itertools.chain(
-        first, sections(data.before, {"Output": data.after}), leakage(data), spectra(data), noise_levels(data, measured)
+        first,
+        sections(data.before, {"Output": data.after}),
+        leakage(data),
+        spectra(data),
+        noise_levels(data, measured),
+        noise_maps(data, measured),
     )
 
 

@@ -1,12 +1,12 @@
 """The passes of directional denoising."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
-from qwpipe.engine.grid import choose_tiling
-from qwpipe.engine.stages import Arrays, Reduction, Stage, join_summaries
+from qwpipe.engine.grid import Tiling, choose_tiling
+from qwpipe.engine.stages import NOTES, Arrays, Reduction, Stage, join_summaries
 from qwpipe.errors import QwpipeError
 from qwpipe.labelled.noise import NoiseField, describe_noise, given_or_sampled
 from qwpipe.labelled.options import RestoringOptions
@@ -14,8 +14,11 @@ from qwpipe.labelled.restoring import choose_transform, denoiser_bytes, streamin
 from qwpipe.labelled.samples import Samples
 from qwpipe.labelled.tiles import Tile, tile_stage
 from qwpipe.noise.denoiser import Denoiser, suited_levels
+from qwpipe.noise.model import Noise
+from qwpipe.steps.denoise.findings import NoiseMap
 from qwpipe.steps.denoise.kernels import migrated
 from qwpipe.steps.denoise.kernels.automatic import Automatic
+from qwpipe.steps.denoise.kernels.thin import ThinDenoiser
 from qwpipe.transforms.plan import Key
 from qwpipe.transforms.qwp import QWP
 
@@ -25,33 +28,70 @@ _FIRST: dict[int, list[Key]] = {1: [3, 4, 5], 2: [3, 4, 5], 3: [3, 4]}
 _SECOND: dict[int, list[Key]] = {1: [2, 4, 6], 2: [(4, 2), (5, 3), (2, 4), (4, 3)], 3: [(4, 4, 2), (3, 3, 4)]}
 
 
+# Migrated noise crowds into the low wavenumbers, where only waveforms that are long across the traces part it from signal.
+_MIGRATED: dict[int, list[list[Key]]] = {
+    2: [[4, 5, 6, (6, 4)], [(4, 2), (5, 3), (6, 2), (6, 4)]],
+    3: [_FIRST[3], _SECOND[3]],
+}
+_TERMS: list[list[Key]] = [[3, 4], [(4, 2), (4, 3), (2, 4)]]  # of the cosine terms of a thin cube
+_THIN = 24  # lines
 _MIGRATED_TILES = 8
-_ROUNDS = {True: 2, False: 1}  # by whether the quality is the best
+_ROUNDS = {True: 2, False: 1}  # of taming, by whether the quality is the best
+_TAMING_COPIES = 12  # of the stack in float32
+
+Method = Callable[[np.ndarray, Noise], np.ndarray]
 
 
 def directional_stage(
     samples: Samples, sigma: float | None, strength: float, noise: str, best: bool, options: RestoringOptions
 ) -> Stage:
     axes = samples.temporal_last(options["dims"])
-    quick = choose_transform(samples, axes, _FAST[len(axes)], options)
-    denoiser = Denoiser(quick)
-    if best:
-        denoiser = Denoiser(
-            *(choose_transform(samples, axes, levels[len(axes)], options) for levels in (_FIRST, _SECOND))
-        )
-    tiling = samples.tiling(axes, denoiser.period(len(axes)), options)
-    work = denoiser_bytes(denoiser, tiling, samples.dtype)
-    field = given_or_sampled(samples, axes, sigma, local=noise == "local")
-    if noise == "migrated":
-        field = _migrated_noise(samples, axes)
-    if noise == "auto" and sigma is None and strength and len(axes) > 1:
-        method = Automatic(denoiser, quick, _ROUNDS[best], strength)
-        work += 12 * tiling.samples * 4
-        return tile_stage("denoise", samples, tiling, _automatic_tile, work, method=method, field=field)
-    work += 2 * (noise == "local") * tiling.samples * 4
-    return tile_stage(
-        "denoise", samples, tiling, _denoise_tile, work, denoiser=denoiser, field=field, strength=strength
+    field = (
+        _migrated_noise(samples, axes)
+        if noise == "migrated"
+        else given_or_sampled(samples, axes, sigma, local=noise == "local")
     )
+    levels = _MIGRATED[len(axes)] if noise == "migrated" else [_FIRST[len(axes)], _SECOND[len(axes)]]
+    quick = choose_transform(samples, axes, _FAST[len(axes)], options)
+    denoiser = (
+        Denoiser(*(choose_transform(samples, axes, keys, options) for keys in levels)) if best else Denoiser(quick)
+    )
+    method: Method = denoiser
+    if best and noise != "migrated" and options["transform"] is None and _is_thin(samples, axes, options):
+        method, denoiser, tiling = _thin_method(samples, axes, options)
+    else:
+        tiling = samples.tiling(axes, denoiser.period(len(axes)), options)
+    work = denoiser_bytes(denoiser, tiling, samples.dtype)
+    if noise != "auto":
+        work += 2 * (noise == "local") * tiling.samples * 4
+        return tile_stage(
+            "denoise", samples, tiling, _denoise_tile, work, method=method, field=field, strength=strength
+        )
+    automatic = Automatic(method, quick, _ROUNDS[best], strength)
+    found = NoiseMap.of(samples.array.dims, samples.array.shape, axes[-1])
+    work += _TAMING_COPIES * tiling.samples * 4
+    stage = tile_stage("denoise", samples, tiling, _automatic_tile, work, method=automatic, field=field, found=found)
+    return stage.with_notes(found.notes)
+
+
+def _is_thin(samples: Samples, axes: Sequence[int], options: RestoringOptions) -> bool:
+    lengths = [samples.array.shape[axis] for axis in axes[:-1]]
+    return len(axes) == 3 and min(lengths) < _THIN and options["boundary"] == "symmetric"
+
+
+def _thin_method(samples: Samples, axes: Sequence[int], options: RestoringOptions) -> tuple[Method, Denoiser, Tiling]:
+    lengths = [samples.array.shape[axis] for axis in axes]
+    thin = int(np.argmin(lengths[:-1]))
+    count = lengths[thin]
+    # Beside the cosine terms, which are exact, a waveform may be half as long as the thin axis.
+    lengths[thin] = count * 3 // 2
+    whole = Denoiser(*(QWP(suited_levels(levels[3], lengths)) for levels in (_FIRST, _SECOND)))
+    tiling = samples.tiling(axes, whole.period(3), options)
+    if tiling.grid[axes[thin]] > 1:
+        return whole, whole, tiling
+    terms = Denoiser(*(QWP(suited_levels(levels, lengths[:thin] + lengths[thin + 1 :])) for levels in _TERMS))
+    first = tiling.halo[axes[thin]]
+    return ThinDenoiser(whole, terms, thin, slice(first, first + count)), whole, tiling
 
 
 def _migrated_noise(samples: Samples, axes: Sequence[int]) -> Reduction:
@@ -78,21 +118,19 @@ def _describe_migrated(field: NoiseField) -> dict[str, Any]:
     return describe_noise(field.noise)
 
 
-def _automatic_tile(tile: Tile, method: Automatic, field: NoiseField) -> np.ndarray:
+def _automatic_tile(tile: Tile, method: Automatic, field: NoiseField, found: NoiseMap) -> Arrays:
     if tile.empty is not None and tile.empty.all():
-        return tile.core(tile.stack)
-    stack = tile.prepare()
-    result, tamed = method(
-        stack, tile.tiling.real(tile.index), tile.empty, field.noise.scaled(1 / tile.scale), field.typical / tile.scale
-    )
-    return tile.finish(result)
+        return {"samples": tile.core(tile.stack), NOTES: np.zeros(found.notes.size)}
+    stack, real = tile.prepare(), tile.tiling.real(tile.index)
+    result, tamed = method(stack, real, tile.empty, field.noise.scaled(1 / tile.scale), field.typical / tile.scale)
+    return {NOTES: found.note(tile, tamed, result), "samples": tile.finish(result)}
 
 
-def _denoise_tile(tile: Tile, denoiser: Denoiser, field: NoiseField, strength: float) -> np.ndarray:
+def _denoise_tile(tile: Tile, method: Method, field: NoiseField, strength: float) -> np.ndarray:
     if (tile.empty is not None and tile.empty.all()) or not field.noise.rms * strength:
         return tile.core(tile.stack)
     local = field.scale_at(tile.tiling.picks(tile.index))
     if local is not None:
         tile.stack /= (local := tile.tiling.to_stack(local))
-    result = denoiser(tile.prepare(), field.noise.scaled(strength / tile.scale))
+    result = method(tile.prepare(), field.noise.scaled(strength / tile.scale))
     return tile.finish(result if local is None else result * local)

@@ -6,7 +6,7 @@ from annotated_types import Ge, Interval
 
 from qwpipe.declaration import step
 from qwpipe.errors import QwpipeError
-from qwpipe.labelled.options import RemovingOptions, Sigma
+from qwpipe.labelled.options import Dims, RemovingOptions, Sigma
 from qwpipe.labelled.samples import Samples
 from qwpipe.steps.denoise.directional import directional_stage
 from qwpipe.steps.denoise.spectral import LONG_SPECTRUM, subspace_stage
@@ -24,7 +24,7 @@ def denoise(
     rank: Annotated[int | None, Ge(1)] = None,
     **options: Unpack[RemovingOptions],
 ) -> Any:
-    """Remove random noise. No parameter is needed.
+    """Remove random and erratic noise. No parameter is needed.
 
     NaN stays NaN and does not spread; runs of zeros, such as mutes and dead traces, stay zero.
 
@@ -43,7 +43,10 @@ def denoise(
         ``"subspace"`` is for hyperspectral cubes, and is what ``"auto"`` picks for a ``channel`` dimension
         of 16 or more. The channels of an unlabelled array are its last axis.
     noise
-        ``"local"`` lets the estimate's strength vary smoothly over the data, as with depth. Directional only.
+        What the directional method takes the noise to be. ``"auto"``: of any strength and spectrum from place to
+        place, with bad traces, bursts and spikes. ``"global"``: even, with one spectrum. ``"local"``: one spectrum,
+        whose strength varies smoothly. ``"migrated"``: even, with the dips of the signal; this also takes weak
+        reflections.
     rank
         The number of spectral components to keep; by default those above the noise. Subspace only.
 
@@ -64,16 +67,20 @@ def denoise(
     True
     """
     samples = Samples.of(data, "denoise", need_data=True)
-    best, local, dims = quality == "best", noise == "local", options["dims"]
+    best, dims, told = quality == "best", options["dims"], noise in ("local", "migrated")
     if method == "auto":
-        channels = samples.array.sizes.get("channel", 0)
-        spectral = channels >= LONG_SPECTRUM and samples.array.size >= 2 * channels**2 and not local
+        channels = samples.array.shape[samples.temporal] if samples.array.dims[samples.temporal] == "channel" else 0
+        spectral = channels >= LONG_SPECTRUM and samples.array.size >= 2 * channels**2 and not told
         spatial = dims is None or samples.temporal not in samples.axes(dims)
         method = "subspace" if rank is not None or (spectral and spatial) else "directional"
-    if local and (sigma is not None or method == "subspace"):
+    if told and (sigma is not None or method == "subspace"):
         raise QwpipeError(
-            "noise: local is a way to estimate for the directional method; remove it, or sigma and method"
+            f"noise: {noise} is a way to estimate for the directional method; remove it, or sigma and method"
         )
+    if noise == "auto" and (
+        sigma is not None or not strength or method == "subspace" or not _has_traces(samples, dims)
+    ):
+        noise = "global"
     if rank is not None and method != "subspace":
         raise QwpipeError("rank applies to the subspace method only; remove it, or use method: subspace")
 
@@ -81,4 +88,10 @@ def denoise(
         stage = subspace_stage(samples, sigma, strength, rank, best, options)
     else:
         stage = directional_stage(samples, sigma, strength, noise, best, options)
-    return samples.result(stage, method=method)
+    return samples.result(stage, method=method, noise=noise)
+
+
+def _has_traces(samples: Samples, dims: Dims) -> bool:
+    """Whether its lines can be compared with their neighbours. In a picture, a line that stands out is content."""
+    names = {samples.array.dims[axis] for axis in samples.axes(dims)}
+    return len(names) > 1 and (bool(names & {"time", "depth", "twt"}) or not {"y", "x"} <= set(samples.array.dims))

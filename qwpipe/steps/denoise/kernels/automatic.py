@@ -1,11 +1,11 @@
 """Denoising under noise that is uneven in every way: tame what is erratic, measure the floor, and shrink."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from qwpipe.noise.denoiser import Denoiser, shrink_stack
+from qwpipe.noise.denoiser import shrink_stack
 from qwpipe.noise.gaps import bridge
 from qwpipe.noise.model import Noise
 from qwpipe.steps.denoise.kernels import guards
@@ -22,7 +22,7 @@ _INFILL_NOISE = 0.6  # what fills distrusted cells brings noise along that the h
 class Automatic:
     """`quick` makes the estimates of up to `rounds` rounds of taming, and `denoiser` the result."""
 
-    denoiser: Denoiser
+    denoiser: Callable[[np.ndarray, Noise], np.ndarray]
     quick: Transform
     rounds: int
     strength: float
@@ -49,7 +49,7 @@ class Automatic:
         traces = stack[box]
         if traces[0, ..., 0].size < _FEWEST_TRACES or real[-1].stop - real[-1].start < _SHORTEST_TRACE:
             return stack, 0.0
-        live = np.ones(traces.shape[:-1], bool) if empty is None else ~empty[box].all(axis=-1)
+        live = np.ones(traces.shape[:-1], bool) if empty is None else ~np.asarray(empty[box].all(axis=-1))
         pads = [
             (0, 0),
             *((part.start, n - part.stop) for part, n in zip(real[:-1], stack.shape[1:], strict=False)),

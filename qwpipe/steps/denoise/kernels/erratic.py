@@ -19,14 +19,18 @@ _BANDS = 16
 _TINY = np.float32(1e-18)
 _OTHER_BANDS = np.float32(0.1)  # of the mean over all bands: an excess below this share does not matter
 _MEDIAN_TO_MEAN = np.float32(1.1)
-_ADDED, _LOUD, _SOURCE, _TOO_LOUD, _LOUD_SHARE = 2, 8, 100, 16, 0.15
-_CONE = np.float32(2)  # how far the usual level may stand above that further off, before it counts as the source's
 _MOST_WEIGHT = 2.0  # of a quiet trace
 # The shares of the signal's energy that are allowed for: in a trace's level, in a lasting burst, and in a brief one.
-_ALLOWED = np.array([0.04, 0.06, 0.3, 3, 1], np.float32)
+_IN_LEVEL, _IN_LASTING, _IN_BRIEF = np.float32(0.04), np.float32(0.06), np.float32(0.3)
 # Windows as (± times, ± bands, limit). The first two look for lasting bursts, and the others for brief ones.
 _WINDOWS = np.array([(6, 0, 2.6), (3, 1, 2.4), (1, 0, 7), (0, 7, 4), (1, 1, 4)], np.float32)
 _LASTING = 2
+_LASTING_CAP, _LEVEL_CAP = np.float32(9), np.float32(30)  # so that one cell cannot fill a window, or set a level
+_ADDED = 2  # noise adds energy: no more is taken for it than this many times what a trace has above its neighbours
+_TOO_LOUD, _LOUD_SHARE = 8, 0.3  # this share of what exceeds so many times the neighbours' energy counts as unexplained
+_LOUD_CELLS = 7
+# The source's zone has this many times the energy of traces further off, and of the typical one; and the allowance there.
+_OVER_FAR, _OVER_TYPICAL, _SOURCE = 2, 8, 100
 
 
 class Tamer:
@@ -52,6 +56,8 @@ class Tamer:
         turn = prediction.turns(z, energy, self._near)
         unexplained = prediction.unpredicted(z, turn, self._near, self._positions)
         weight = self._weights(np.maximum(unexplained, loud, out=unexplained), energy, 1.0)
+        if weight.min() >= 1:
+            return self.traces
         return self.traces + self._synthesize(prediction.infill(z, weight, turn, self._near))
 
     def again(self, estimate: np.ndarray) -> np.ndarray:
@@ -67,9 +73,11 @@ class Tamer:
         usual = self._near.median(own)
         self._source = _near_source(self._by_band(usual).mean(axis=1), self._near.far, 2 * self._typical**2)
         own -= usual
-        self._added = np.multiply(own.clip(0, out=own), _ADDED, out=own)
         usual *= -_TOO_LOUD
         usual += own
+        self._added = np.multiply(own.clip(0, out=own), _ADDED, out=own)
+        for rows in np.array_split(np.flatnonzero(usual.max(axis=1) > 0), 8):  # a steep event is loud for a moment only
+            usual[rows] = scipy.ndimage.minimum_filter1d(usual[rows], _LOUD_CELLS)
         return np.multiply(usual, _LOUD_SHARE, out=usual)
 
     def _by_band(self, cells: np.ndarray) -> np.ndarray:
@@ -90,12 +98,11 @@ class Tamer:
             positions,
             self._times.start,
             min(self._times.stop, positions),
-            _ALLOWED[0],
             halves,
         )
         levels = np.maximum(_significant_levels(halves, near), 1 / most).astype(np.float32)
         weight = _buffers.empty(usual.shape, np.float32)
-        _weigh(unexplained, usual, signal, self._added, levels, near.sides, positions, _ALLOWED, _WINDOWS, weight)
+        _weigh(unexplained, usual, signal, self._added, levels, near.sides, positions, _WINDOWS, weight)
         weight[~near.live] = 1
         self.distrust = float(1 - np.minimum(weight, 1).mean())
         return weight
@@ -144,7 +151,7 @@ def _near_source(usual: np.ndarray, far: np.ndarray, typical: float) -> np.ndarr
     usual = scipy.ndimage.maximum_filter1d(usual, 5)
     padded = np.concatenate([usual, np.zeros_like(usual[:1])])  # for the trace −1
     beyond = np.maximum(padded[far[:, 0]], padded[far[:, 1]])
-    height = usual / (np.maximum(_CONE * beyond, _LOUD * typical) + _TINY)
+    height = usual / (np.maximum(_OVER_FAR * beyond, _OVER_TYPICAL * typical) + _TINY)
     return usual * (np.clip(height - 1, 0, 1e3) * _SOURCE)
 
 
@@ -171,17 +178,16 @@ def _levels(
     positions: int,
     first: int,
     last: int,
-    allowed: np.float32,
     out: np.ndarray,
 ) -> None:
     """The mean of the unexplained energy over the usual one, in the early and in the late half of each trace."""
     least, most, ratio = np.empty((3, usual.shape[1]), np.float32)
-    middle, cap = (first + last) // 2, np.float32(30)
+    middle, cap = (first + last) // 2, _LEVEL_CAP
     for trace in range(len(usual)):
         _beside(signal, sides, trace, least, most)
         own, others = unexplained[trace], usual[trace]
         for n in range(ratio.size):
-            value = (own[n] + allowed * most[n] + _TINY) / (others[n] + allowed * most[n])
+            value = (own[n] + _IN_LEVEL * most[n] + _TINY) / (others[n] + _IN_LEVEL * most[n])
             ratio[n] = value if value < cap else cap
         for start in range(positions, ratio.size, positions):
             band = ratio[start : start + positions]
@@ -200,28 +206,27 @@ def _weigh(
     levels: np.ndarray,
     sides: np.ndarray,
     positions: int,
-    allowed: np.ndarray,
     windows: np.ndarray,
     out: np.ndarray,
 ) -> None:
     least, most, lasting, brief, plain, belief, mean, scratch = np.empty((8, usual.shape[1]), np.float32)
-    one, cap = np.float32(1), np.float32(3) * allowed[3]
+    one, cap = np.float32(1), _LASTING_CAP
     for trace in range(len(usual)):
         _beside(signal, sides, trace, least, most)
         own, others, weight, level = unexplained[trace], usual[trace], out[trace], levels[trace]
         raised, extra = max(level, one), added[trace]
         for n in range(own.size):
-            weight[n] = (others[n] + allowed[0] * least[n]) / (level * others[n] + allowed[0] * least[n])
+            weight[n] = (others[n] + _IN_LEVEL * least[n]) / (level * others[n] + _IN_LEVEL * least[n])
         # Swell covers several traces, so the neighbour with the least energy shows the signal. A cap asks it to last.
         for n in range(own.size):
-            value = min(own[n], extra[n] + others[n]) / (raised * others[n] + allowed[1] * least[n])
+            value = min(own[n], extra[n] + others[n]) / (raised * others[n] + _IN_LASTING * least[n])
             lasting[n] = value if value < cap else cap
         for n in range(own.size):
-            brief[n] = min(own[n], np.float32(3) * extra[n] + others[n]) / (raised * others[n] + allowed[2] * most[n])
+            brief[n] = min(own[n], np.float32(3) * extra[n] + others[n]) / (raised * others[n] + _IN_BRIEF * most[n])
         belief[:] = 0
         for k in range(len(windows)):
             smooth(lasting if k < _LASTING else brief, int(windows[k, 0]), int(windows[k, 1]), positions, scratch, mean)
-            _raise_belief(mean, windows[k, 2] * allowed[4], belief)
+            _raise_belief(mean, windows[k, 2], belief)
         for n in range(own.size):
             plain[n] = own[n] / (raised * others[n])
         smooth(plain, 1, 0, positions, scratch, mean)

@@ -16,8 +16,8 @@ from qwpipe.transforms.qwp import QWP
 
 LEVELS = {2: (5, 4), 3: (4, 4, 4)}
 _QUANTILE = 0.3
-_PLATEAU, _PLATEAU_SHARE, _TOP = 12, 0.55, 2
-_GAIN = 1.0
+_PLATEAU = 12  # the bands within this factor of the second strongest are those that the noise fills
+_PLATEAU_SHARE = 0.55
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,12 +60,12 @@ def combine(cells: dict[str, np.ndarray]) -> Noise:
     peak = sigma.max() or 1.0
     variance = (sigma / peak) ** 2
     columns = variance.reshape(-1, variance.shape[-1]).T
-    variance = _GAIN * np.minimum(variance, [_plateau(column) for column in columns])
+    variance = np.minimum(variance, [_plateau(column) for column in columns])
     by_band = variance.reshape(-1, variance.shape[-1]).mean(axis=0)
     return DippingNoise(tuple((peak * np.sqrt(by_band)).tolist()), variance / (by_band.mean() or 1.0))
 
 
 def _plateau(levels: np.ndarray) -> float:
     """The level that one frequency's noise has over the wavenumbers that it fills."""
-    top = np.sort(levels)[-min(_TOP, levels.size)]
+    top = np.sort(levels)[-min(2, levels.size)]
     return float(np.quantile(levels[levels >= top / _PLATEAU], _PLATEAU_SHARE))

@@ -1,6 +1,7 @@
 """Which traces of a stack lie beside which. Traces are numbered in C order over (batch, lateral axes)."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import scipy.ndimage
@@ -34,7 +35,8 @@ class Neighbours:
         sides = [[[_shifted(marked, way * d, a + 1) for d in distances] for way in (-1, 1)] for a in range(lateral)]
         nearest = _nearest_live(numbers, live)
         far = [_shifted(nearest, way * min(_FAR, live.shape[-1] // 2), lateral) for way in (-1, 1)]
-        around = [nearest[(slice(None), *_window(live.shape[1:], offset))].ravel() for offset in _OFFSETS[lateral]]
+        windows: Any = (_window(live.shape[1:], offset) for offset in _OFFSETS[lateral])
+        around = [nearest[:, *window].ravel() for window in windows]
         tables = (np.ascontiguousarray(np.moveaxis(np.array(table), -1, 0)) for table in (sides, around, far))
         return cls(live.shape, live.ravel(), *tables)
 

@@ -1,0 +1,74 @@
+"""What the automatic method removed: each tile's share of a coarse map, and the record that is made of their sum."""
+
+import logging
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from qwpipe.engine.stages import Notes
+from qwpipe.labelled.tiles import Tile
+
+log = logging.getLogger("qwpipe")
+_DEPTH_CELLS, _LATERAL_CELLS, _LEAST_LENGTH = 16, 64, 8
+_NEXT_TO_NOTHING = 0.08  # of the RMS
+_TOTALS = 2  # the energies of the input and of the erratic noise, which come before the map
+
+
+@dataclass(frozen=True)
+class NoiseMap:
+    dims: tuple[str, ...]
+    edges: tuple[np.ndarray, ...]
+    """Where the map's cells begin and end along each axis of the array."""
+
+    @classmethod
+    def of(cls, dims: tuple[Any, ...], shape: tuple[int, ...], temporal: int) -> "NoiseMap":
+        across = min(_DEPTH_CELLS, int(_LATERAL_CELLS ** (1 / (len(shape) - 1)) + 1e-6))
+        most = [_DEPTH_CELLS if axis == temporal else across for axis in range(len(shape))]
+        counts = [max(1, min(cells, n // _LEAST_LENGTH)) for cells, n in zip(most, shape, strict=True)]
+        edges = (np.arange(count + 1) * n // count for count, n in zip(counts, shape, strict=True))
+        return cls(tuple(map(str, dims)), tuple(edges))
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(len(edges) - 1 for edges in self.edges)
+
+    @property
+    def notes(self) -> Notes:
+        return Notes(_TOTALS + 2 * math.prod(self.shape), self.describe)
+
+    def note(self, tile: Tile, tamed: np.ndarray, result: np.ndarray) -> np.ndarray:
+        """From stacks at the scale of the tile's prepared one."""
+        given = tile.core(tile.stack)
+        known = np.ones(given.shape, bool) if tile.empty is None else ~tile.core(tile.empty)
+        parts = (given, given - tile.core(tamed), given - tile.core(result))
+        energy, erratic, removed = (self._sums(tile, part * part * known) * tile.scale**2 for part in parts)
+        return np.concatenate([[energy.sum(), erratic.sum()], removed.ravel(), self._sums(tile, known).ravel()])
+
+    def _sums(self, tile: Tile, core: np.ndarray) -> np.ndarray:
+        cells: list[np.ndarray] = []
+        for axis, part in reversed(list(enumerate(tile.tiling.region(tile.index)))):
+            owners = np.searchsorted(self.edges[axis], np.r_[part], "right") - 1
+            met, firsts = np.unique(owners, return_index=True)
+            core = np.add.reduceat(core, firsts, axis, np.float32 if axis == core.ndim - 1 else float)
+            cells.insert(0, met)
+        sums = np.zeros(self.shape)
+        sums[np.ix_(*cells)] = core
+        return sums
+
+    def describe(self, total: np.ndarray) -> dict[str, Any]:
+        energy, erratic = total[:_TOTALS]
+        removed, counts = total[_TOTALS:].reshape(2, *self.shape)
+        share = math.sqrt(removed.sum() / energy) if energy else 0.0
+        if energy and share < _NEXT_TO_NOTHING:
+            log.warning(
+                f"denoise found next to no noise, and removed {share:.1%} of the RMS. If the data still looks noisy, "
+                'its noise has the dips of the signal, as after migration: try --noise migrated (noise="migrated").'
+            )
+        rms = np.vectorize(lambda value: float(f"{value:.3g}"))(np.sqrt(removed / np.maximum(counts, 1)))
+        return {
+            "removed_share": share,
+            "erratic_share": math.sqrt(erratic / energy) if energy else 0.0,
+            "map": {"dims": self.dims, "edges": self.edges, "rms": rms},
+        }
