@@ -81,18 +81,6 @@ def images() -> str:
     return table(["Data", *_VERSUS], rows)
 
 
-def field_noise() -> str:
-    rows = []
-    for name in (NAMES[0], NAMES[2], NAMES[4]):
-        x = crop(name)
-        band = scipy.signal.sosfiltfilt(scipy.signal.butter(4, [0.06, 0.45], "bandpass", output="sos"), white(0 * x, 1))
-        ramp = white(0 * x, 1) * np.geomspace(1, 10, x.shape[-1])
-        band, ramp = ((x + added / added.std()).astype(np.float32) for added in (band, ramp))
-        results = [qwpipe.denoise(band), qwpipe.denoise(ramp), qwpipe.denoise(ramp, noise="local")]
-        rows.append([name, *(f"{snr(x, result):.2f}" for result in results)])
-    return table(["Data", "Band-limited", "Growing tenfold with depth", 'The same, `noise="local"`'], rows)
-
-
 def seams() -> str:
     rows = []
     for name, file in (("Penobscot, whole", PENOBSCOT), ("SEISMIC3D, whole", CUBE)):
@@ -167,4 +155,4 @@ def papers() -> str:
     return table(["Case", "Paper, dB", "qwpipe with the paper's settings", "qwpipe's defaults, given σ"], rows)
 
 
-TABLES = [seismic, images, field_noise, seams, papers]
+TABLES = [seismic, images, seams, papers]

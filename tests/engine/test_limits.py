@@ -59,7 +59,10 @@ def test_memory_sets_the_concurrency(monkeypatch):
                 "inverse",
             ],
         ),
+        ("seismic", ["denoise"]),
+        ("seismic", [{"denoise": {"dims": ["crossline", "time"]}}]),
         ("seismic", [{"denoise": {"noise": "local"}}]),
+        ("seismic", [{"denoise": {"noise": "migrated"}}]),
         ("seismic", [{"denoise": {"quality": "fast"}}]),
         ("seismic", [{"inpaint": {"iterations": 3}}]),
         ("seismic", [{"deblur": {"kernel": [[[1, 2, 1]]], "iterations": 2, "cg_iterations": 2}}]),
@@ -67,7 +70,9 @@ def test_memory_sets_the_concurrency(monkeypatch):
     ],
 )
 def test_no_task_allocates_more_than_was_projected(kind, steps):
-    recipe = {"kind": kind, "shape": [64, 96, 96]} | ({"dead": 0.1} if kind == "seismic" else {})
+    recipe = {"kind": kind, "shape": [64, 96, 96]} | (
+        {"dead": 0.1, "noise_kind": "erratic"} if kind == "seismic" else {}
+    )
     qwpipe.run({"source": {"synthetic": recipe}, "steps": [*steps, {"save": "warm.zarr"}]})
     built = build({"synthetic": recipe}, steps, workers=1)
     tracemalloc.start()

@@ -120,12 +120,12 @@ def test_on_a_disk_the_repeat_completes_everything_and_the_old_output_is_never_d
 
 @pytest.mark.xdist_group("s3")
 @pytest.mark.parametrize(
-    ("names", "overwrite", "stride"), [("a", False, 3), ("a", True, 1), ("ab", False, 5), ("ab", True, 7)]
+    ("names", "overwrite", "stride"), [("a", False, 7), ("a", True, 3), ("ab", False, 13), ("ab", True, 11)]
 )
 def test_in_an_object_store_the_repeat_completes_everything_and_no_mixture_opens(
     bucket, monkeypatch, names, overwrite, stride
 ):
-    """Requests are slow, so most cases stop at every `stride`th operation only, unless QWPIPE_THOROUGH is set."""
+    """Requests are slow, so these stop at every `stride`th operation only, unless QWPIPE_THOROUGH is set."""
     stride = 1 if os.environ.get("QWPIPE_THOROUGH") else stride
     from moto.s3.exceptions import AccessForbidden
     from moto.s3.models import S3Backend

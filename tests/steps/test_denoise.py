@@ -94,7 +94,7 @@ def test_local_noise_follows_the_depth():
     result = qwpipe.denoise(noisy, noise="local", tile=128)
     record = measured(result)
     assert record["sigma_at_sample"] == pytest.approx(np.interp(record["at_sample"], np.arange(600), ramp), rel=0.12)
-    assert snr(result, clean) > snr(qwpipe.denoise(noisy), clean) + 4
+    assert snr(result, clean) > snr(qwpipe.denoise(noisy, noise="global"), clean) + 4
 
 
 @pytest.mark.parametrize("scale", [1e-12, 1e20, 1e-30])

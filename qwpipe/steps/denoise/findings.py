@@ -12,8 +12,7 @@ from qwpipe.labelled.tiles import Tile
 
 log = logging.getLogger("qwpipe")
 _DEPTH_CELLS, _LATERAL_CELLS, _LEAST_LENGTH = 16, 64, 8
-_NEXT_TO_NOTHING = 0.08  # of the RMS
-_TOTALS = 2  # the energies of the input and of the erratic noise, which come before the map
+_NEXT_TO_NOTHING = 0.1  # of the RMS, in most places
 
 
 @dataclass(frozen=True)
@@ -36,15 +35,15 @@ class NoiseMap:
 
     @property
     def notes(self) -> Notes:
-        return Notes(_TOTALS + 2 * math.prod(self.shape), self.describe)
+        return Notes(4 * math.prod(self.shape), self.describe)
 
     def note(self, tile: Tile, tamed: np.ndarray, result: np.ndarray) -> np.ndarray:
         """From stacks at the scale of the tile's prepared one."""
         given = tile.core(tile.stack)
         known = np.ones(given.shape, bool) if tile.empty is None else ~tile.core(tile.empty)
         parts = (given, given - tile.core(tamed), given - tile.core(result))
-        energy, erratic, removed = (self._sums(tile, part * part * known) * tile.scale**2 for part in parts)
-        return np.concatenate([[energy.sum(), erratic.sum()], removed.ravel(), self._sums(tile, known).ravel()])
+        sums = [self._sums(tile, part * part * known) * tile.scale**2 for part in parts]
+        return np.ravel([*sums, self._sums(tile, known)])
 
     def _sums(self, tile: Tile, core: np.ndarray) -> np.ndarray:
         cells: list[np.ndarray] = []
@@ -58,10 +57,10 @@ class NoiseMap:
         return sums
 
     def describe(self, total: np.ndarray) -> dict[str, Any]:
-        energy, erratic = total[:_TOTALS]
-        removed, counts = total[_TOTALS:].reshape(2, *self.shape)
-        share = math.sqrt(removed.sum() / energy) if energy else 0.0
-        if energy and share < _NEXT_TO_NOTHING:
+        energy, erratic, removed, counts = total.reshape(4, *self.shape)
+        share, erratic_share = (math.sqrt(part.sum() / (energy.sum() or 1.0)) for part in (removed, erratic))
+        live = energy > 0
+        if live.any() and max(share**2, np.median(removed[live] / energy[live])) < _NEXT_TO_NOTHING**2:
             log.warning(
                 f"denoise found next to no noise, and removed {share:.1%} of the RMS. If the data still looks noisy, "
                 'its noise has the dips of the signal, as after migration: try --noise migrated (noise="migrated").'
@@ -69,6 +68,6 @@ class NoiseMap:
         rms = np.vectorize(lambda value: float(f"{value:.3g}"))(np.sqrt(removed / np.maximum(counts, 1)))
         return {
             "removed_share": share,
-            "erratic_share": math.sqrt(erratic / energy) if energy else 0.0,
+            "erratic_share": erratic_share,
             "map": {"dims": self.dims, "edges": self.edges, "rms": rms},
         }

@@ -18,7 +18,9 @@ from qwpipe.transforms.qwp import QWP
 _BANDS = 16
 _TINY = np.float32(1e-18)
 _OTHER_BANDS = np.float32(0.1)  # of the mean over all bands: an excess below this share does not matter
+_SPLATTER = np.float32(0.3)  # of the same mean of the signal: an event that ends or crosses another reaches all bands
 _MEDIAN_TO_MEAN = np.float32(1.1)
+_TRUSTED = 0.8  # a trace whose weights are all above this is left as it is
 _MOST_WEIGHT = 2.0  # of a quiet trace
 # The shares of the signal's energy that are allowed for: in a trace's level, in a lasting burst, and in a brief one.
 _IN_LEVEL, _IN_LASTING, _IN_BRIEF = np.float32(0.04), np.float32(0.06), np.float32(0.3)
@@ -56,16 +58,18 @@ class Tamer:
         turn = prediction.turns(z, energy, self._near)
         unexplained = prediction.unpredicted(z, turn, self._near, self._positions)
         weight = self._weights(np.maximum(unexplained, loud, out=unexplained), energy, 1.0)
-        if weight.min() >= 1:
-            return self.traces
-        return self.traces + self._synthesize(prediction.infill(z, weight, turn, self._near))
+        changed, tamed = np.flatnonzero(weight.min(axis=1) < _TRUSTED), self.traces.copy()
+        if changed.size:
+            change = prediction.infill(z, weight, turn, self._near, changed)
+            tamed.reshape(len(z), -1)[changed] += self._synthesize(change)
+        return tamed
 
     def again(self, estimate: np.ndarray) -> np.ndarray:
         """An `estimate` of the signal, plus the weighted residual of the traces."""
         signal = self._energy(self._analyze(estimate))
         z = self._analyze(self.traces - estimate)
         z *= self._weights(_squared(z), signal, _MOST_WEIGHT)[:, None]
-        return estimate + self._synthesize(z)
+        return estimate + self._synthesize(z).reshape(estimate.shape)
 
     def _survey(self, energy: np.ndarray) -> np.ndarray:
         """Note where the traces' own energy rules erratic noise out. Returns what is too loud, however coherent."""
@@ -88,7 +92,7 @@ class Tamer:
         usual = near.median(prediction.smoothed(unexplained, 3, 3, positions))
         self._by_band(usual)[...] += _OTHER_BANDS * self._by_band(usual).mean(axis=1, keepdims=True) + _TINY
         usual *= _MEDIAN_TO_MEAN
-        self._by_band(signal)[...] += self._source[:, None]
+        self._by_band(signal)[...] += (self._source + _SPLATTER * self._by_band(signal).mean(axis=1))[:, None]
         halves = np.empty((len(usual), 2), np.float32)
         _levels(
             unexplained,
@@ -116,18 +120,26 @@ class Tamer:
             rows = np.pad(rows, [(0, 0), (0, extra)], "symmetric")
         values = next(self._plan.split(rows)).values.reshape(len(rows), -1)
         z = _buffers.empty((len(rows), 2, values.shape[1]), np.float32)
-        z[:, 0], z[:, 1] = values.real, values.imag
+        _apart(values, z)
         return z
 
     def _synthesize(self, z: np.ndarray) -> np.ndarray:
         values = _buffers.empty((len(z), z.shape[2]), np.complex64)
         values.real, values.imag = z[:, 0], z[:, 1]
         rows = self._plan.merge([values.reshape(len(z), _BANDS, -1)])
-        return rows[:, : self.traces.shape[-1]].reshape(self.traces.shape)
+        return rows[:, : self.traces.shape[-1]]
+
+
+@kernel
+def _apart(values: np.ndarray, z: np.ndarray) -> None:
+    for trace in range(len(z)):
+        line, real, imag = values[trace], z[trace, 0], z[trace, 1]
+        for n in range(line.size):
+            real[n], imag[n] = line[n].real, line[n].imag
 
 
 def _squared(z: np.ndarray) -> np.ndarray:
-    return np.einsum("tpc,tpc->tc", z, z)
+    return np.einsum("tpc,tpc->tc", z, z, out=_buffers.empty(z[:, 0].shape, np.float32))
 
 
 def _significant_levels(halves: np.ndarray, near: Neighbours) -> np.ndarray:
@@ -227,13 +239,23 @@ def _weigh(
         for k in range(len(windows)):
             smooth(lasting if k < _LASTING else brief, int(windows[k, 0]), int(windows[k, 1]), positions, scratch, mean)
             _raise_belief(mean, windows[k, 2], belief)
+        if not _any(belief):
+            continue
         for n in range(own.size):
-            plain[n] = own[n] / (raised * others[n])
+            plain[n] = own[n] / (raised * others[n] + _IN_LEVEL * least[n])
         smooth(plain, 1, 0, positions, scratch, mean)
         smooth(mean, 0, 1, positions, scratch, plain)
         for n in range(own.size):
             excess = (mean[n] if mean[n] > plain[n] else plain[n]) - one
             weight[n] /= one + belief[n] * belief[n] * (excess if excess > 0 else np.float32(0))
+
+
+@inlined
+def _any(values: np.ndarray) -> bool:
+    count = 0
+    for n in range(values.size):
+        count += values[n] > 0
+    return count > 0
 
 
 @inlined

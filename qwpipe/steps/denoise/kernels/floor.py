@@ -19,11 +19,13 @@ _LOG_VARIANCE = math.pi**2 / 6  # of the logarithm of an exponential variable
 _REDUNDANCY = 1.4  # for each axis: how many coefficients are worth one independent value
 _SIGNIFICANT, _POOLED = 3.5, 2.0  # standard errors: of one departure, and of the RMS of a whole depth profile's
 _SLIGHT = 0.035  # is added to each standard error, since a smaller departure is not worth following
+_IMMATERIAL = 0.05  # of the noise's energy: if it nowhere changes by more, the noise is taken as even
 _AGREE = 3.0  # standard errors within which a wavenumber band counts as quiet
 _LEAKAGE = 0.004  # this share of the local energy may be signal, even in the quiet wavenumbers
 _FAINT = (0.003, 0.02)  # of the local energy: below the first a rise is not followed, and above the second in full
 _LASTING = 9  # cells: noise that rises for fewer, in time or under coherent energy, is a first break or the source's
 _BRIEF_RISE, _NARROW_RISE = 0.7, 1.0  # how much of such a rise of the logarithm is still followed
+_SUDDEN, _SUDDEN_RISE = 5, 3.0  # the same for a rise that the end of the trace cuts off
 
 
 def local_floor(stack: np.ndarray, real: Sequence[slice], empty: np.ndarray | None, overall: Noise) -> Noise:
@@ -38,7 +40,7 @@ def local_floor(stack: np.ndarray, real: Sequence[slice], empty: np.ndarray | No
     logs, weight = _quiet_mean(cells, _REDUNDANCY ** (len(lateral) + 1))
     found, energy = logs - np.log(usual), _local_mean(cells.energy, cells.count) / usual
     departure = _significant(found - _passing_rises(found, weight, energy), weight)
-    if not departure.any():
+    if (np.abs(np.expm1(departure)) * usual).sum(axis=1).max() < _IMMATERIAL * usual.sum():
         return overall
     ratio = _without_leakage(np.exp(departure), energy, usual)
     return LocalNoise(tuple(sigma.tolist()), np.maximum(ratio, LEAST**2 / usual), cells.centres)
@@ -51,7 +53,8 @@ def _passing_rises(found: np.ndarray, weight: np.ndarray, energy: np.ndarray) ->
     around = np.where(count > 0, _smoothed(found * weight, widths) / (count + 1e-9), np.inf)
     coherent = np.log(np.maximum(energy - 2 * np.exp(around), 1))
     narrow = np.minimum(_peaks(around, -2), _peaks(coherent, -2))
-    return np.maximum(_peaks(around, -1) - _BRIEF_RISE, narrow - _NARROW_RISE).clip(0)
+    sudden = _peaks(around[..., ::-1], -1, _SUDDEN)[..., ::-1] - _SUDDEN_RISE
+    return np.maximum.reduce([_peaks(around, -1) - _BRIEF_RISE, narrow - _NARROW_RISE, sudden]).clip(0)
 
 
 def _without_leakage(ratio: np.ndarray, energy: np.ndarray, usual: np.ndarray) -> np.ndarray:
@@ -94,13 +97,13 @@ def _quiet_mean(cells: Cells, redundancy: float) -> tuple[np.ndarray, np.ndarray
     return (cells.logs * quiet).sum(axis=1) / (values + 1e-9), values / redundancy
 
 
-def _peaks(values: np.ndarray, axis: int) -> np.ndarray:
+def _peaks(values: np.ndarray, axis: int, width: int = _LASTING) -> np.ndarray:
     """How far `values` rise above what lasts along an axis. Infinity marks cells without data.
 
     What lasts to the end of the axis is no peak; in time, what is there only at the start is one.
     """
     lines = np.moveaxis(values, axis, 0)
-    width = min(_LASTING, len(lines) // 2) | 1
+    width = min(width, len(lines) // 2) | 1
     starts = np.arange(0 if axis == -1 else 1 - width, len(lines))
     lowest = lines[(starts + np.arange(width)[:, None]).clip(0, len(lines) - 1)].min(axis=0)
     lasting = lowest[(np.arange(len(lines)) - np.arange(width)[:, None] - starts[0]).clip(0)].max(axis=0)

@@ -63,10 +63,12 @@ def _spare(before: np.ndarray, after: np.ndarray, empty: np.ndarray) -> None:
     for row in range(len(before)):
         _envelope(before[row], cells, energy)
         bound[:] = np.inf
-        for k in range(energy.size - _LASTS):
+        for k in range(energy.size - _LASTS // 3):
             quiet = max(energy[k], energy[max(k - 2, 0)])
             if energy[k + 4] > _ONSET * quiet and not (empty.size and empty[row, k * _CELL]):
-                for later in range(_SPARED if energy[k + 4 : k + _LASTS].min() > _STAYS * quiet else 0):
+                for later in range(
+                    min(_SPARED, energy.size - k) if energy[k + 4 : k + _LASTS].min() > _STAYS * quiet else 0
+                ):
                     # What is allowed grows from the level before the break to the trace's own.
                     grown = max(2 * later / _SPARED - 1, 0) ** 4 * energy[k + later]
                     bound[k + later] = min(bound[k + later], _HEADROOM * quiet + grown)

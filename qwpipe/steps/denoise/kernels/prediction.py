@@ -40,10 +40,10 @@ def unpredicted(z: np.ndarray, turn: np.ndarray, near: Neighbours, positions: in
     return out
 
 
-def infill(z: np.ndarray, weight: np.ndarray, turn: np.ndarray, near: Neighbours) -> np.ndarray:
-    """What takes `z` towards the mean of its trusted neighbours, where its `weight` is below 1."""
-    out = _buffers.zeros(z.shape, np.float32)
-    _infill(z, weight, turn, near.sides, out)
+def infill(z: np.ndarray, weight: np.ndarray, turn: np.ndarray, near: Neighbours, traces: np.ndarray) -> np.ndarray:
+    """What takes these `traces` of `z` towards the mean of its trusted neighbours, where its `weight` is below 1."""
+    out = _buffers.zeros((traces.size, *z.shape[1:]), np.float32)
+    _infill(z, weight, turn, near.sides, traces, out)
     return out
 
 
@@ -165,11 +165,11 @@ def _unpredicted(z: np.ndarray, turn: np.ndarray, sides: np.ndarray, positions: 
 
 
 @kernel
-def _infill(z: np.ndarray, weight: np.ndarray, turn: np.ndarray, sides: np.ndarray, out: np.ndarray) -> None:
+def _infill(
+    z: np.ndarray, weight: np.ndarray, turn: np.ndarray, sides: np.ndarray, traces: np.ndarray, out: np.ndarray
+) -> None:
     held, moved, trust = np.empty_like(z[0]), np.empty_like(z[0]), np.empty(z.shape[2], np.float32)
-    for trace in range(len(z)):
-        if weight[trace].min() >= 1:
-            continue
+    for row, trace in enumerate(traces):
         trust[:] = _LONELY
         for axis in range(sides.shape[1]):
             for way in range(2):
@@ -180,9 +180,9 @@ def _infill(z: np.ndarray, weight: np.ndarray, turn: np.ndarray, sides: np.ndarr
                         _gather(z[other], weight[other], np.float32(1 / distance**2), held, trust)
                     _turned(held, turn[trace, axis], way, moved)
                     held, moved = moved, held
-                _add(held.ravel(), np.float32(1), out[trace].ravel())
+                _add(held.ravel(), np.float32(1), out[row].ravel())
         for part in range(2):
-            change, own, share = out[trace, part], z[trace, part], weight[trace]
+            change, own, share = out[row, part], z[trace, part], weight[trace]
             for n in range(own.size):
                 change[n] = (np.float32(1) - share[n]) * (change[n] / trust[n] - own[n])
 
