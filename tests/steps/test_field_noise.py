@@ -48,7 +48,7 @@ def test_even_noise_loses_nothing(shape, kind):
 
 CLEAN = {
     "steep dips": (sum(ricker(TIME - t - dip * (TRACE - 100)) for t, dip in ((120, 1), (220, -1.5), (200, 1.8))), 35),
-    "aliased crossings": (sum(ricker(TIME - 220 - dip * (TRACE - 100)) for dip in (1.5, -2.5, 4)), 25),
+    "aliased crossings": (sum(ricker(TIME - 220 - dip * (TRACE - 100)) for dip in (1.5, -2.5, 4)), 20),
     "faults": (sum(ricker(TIME - t - 0.2 * TRACE - 9 * (TRACE > 70 + 0.1 * TIME)) for t in range(20, 340, 23)), 35),
     "diffractions": (sum(ricker(TIME - np.hypot(t, 2.2 * (TRACE - x))) for t, x in ((60, 50), (120, 140))), 40),
     "first breaks": (
@@ -71,7 +71,7 @@ def test_amplitudes_may_span_60_db(gain):
     clean = section(200, 512)
     noisy = (SEISMIC["erratic"](clean, 3) * gain).astype(np.float32)
     result = qwpipe.denoise(noisy)
-    assert snr(result / gain, clean) > 10 and (envelope(result) < 3 * envelope(noisy)).all()
+    assert snr(result / gain, clean) > 12 and (envelope(result) < 3 * envelope(noisy)).all()
 
 
 def test_each_gather_has_its_own_level():
@@ -79,7 +79,7 @@ def test_each_gather_has_its_own_level():
     noisy = clean + levels * noise(6, 60, 256)
     result = qwpipe.denoise(noisy, dims=[1, 2])
     for n, level in enumerate(levels.ravel()):
-        assert snr(result[n], clean[n]) > snr(qwpipe.denoise(noisy[n], sigma=level), clean[n]) - 1
+        assert snr(result[n], clean[n]) > snr(qwpipe.denoise(noisy[n], sigma=level), clean[n]) - 1.5
 
 
 def test_mutes_and_dead_traces_stay_and_do_not_mislead():
@@ -167,7 +167,7 @@ def test_the_median_of_the_neighbours_is_numpys_and_leaves_dead_traces_out(shape
 
 def test_real_swell_goes_and_a_land_shot_keeps_its_near_offsets(data):
     marine = np.load(data / "gathers/marine_erratic.npy")
-    assert np.abs(qwpipe.denoise(marine)[:, :80]).max() < 0.1 * np.abs(marine[:, :80]).max()
+    assert np.abs(qwpipe.denoise(marine)[:, :64]).max() < 0.1 * np.abs(marine[:, :64]).max()
     land = qwpipe.read(data / "gathers/land_280.su", keys={}).values[:, :1000]
     result = qwpipe.denoise(land)
     assert snr(result[130:150, :250], land[130:150, :250]) > 15

@@ -9,6 +9,7 @@ from qwpipe.noise.denoiser import shrink_stack
 from qwpipe.noise.gaps import bridge
 from qwpipe.noise.model import Noise
 from qwpipe.steps.denoise.kernels import guards
+from qwpipe.steps.denoise.kernels.balance import trend
 from qwpipe.steps.denoise.kernels.erratic import Tamer
 from qwpipe.steps.denoise.kernels.floor import local_floor
 from qwpipe.transforms.base import Transform
@@ -35,15 +36,23 @@ class Automatic:
         `real` is the part of each block that is no mirror image, and `empty` marks bridged samples. `overall` is the noise
         of the whole array, and `typical` its RMS in most places.
         """
-        tamed, distrust = self._tame(stack, real, empty, overall, typical)
+        gain = trend(stack, real)
+        balanced = stack if gain is None else stack / gain
+        if gain is not None and typical:  # the noise was measured where the array is typical, and this may be weaker
+            level = float(np.median(np.sqrt(np.square(balanced[:, *real]).mean(axis=-1))))
+            overall = overall.scaled(min(level / typical, 1))
+        levels = np.broadcast_to(np.float32(typical) if gain is None else typical / gain, stack.shape)
+        tamed, distrust = self._tame(balanced, real, empty, overall, levels)
         floor = _floor(tamed, real, empty, overall, distrust).scaled(self.strength)
         result = self.denoiser(tamed, floor) if floor.rms else tamed.copy()
+        if gain is not None:
+            result, tamed = result * gain, tamed * gain
         guards.spare_first_breaks(stack, result, empty)
         guards.add_no_energy(stack, result)
         return result, tamed
 
     def _tame(
-        self, stack: np.ndarray, real: Sequence[slice], empty: np.ndarray | None, overall: Noise, typical: float
+        self, stack: np.ndarray, real: Sequence[slice], empty: np.ndarray | None, overall: Noise, typical: np.ndarray
     ) -> tuple[np.ndarray, float]:
         box = (slice(None), *real[:-1])
         traces = stack[box]
@@ -62,7 +71,7 @@ class Automatic:
                 bridge(block, empty)
             return block
 
-        tamer = Tamer(np.ascontiguousarray(traces), live, real[-1], typical)
+        tamer = Tamer(np.ascontiguousarray(traces), live, real[-1], typical[box])
         tamed = extended(tamer.first())
         for _ in range(self.rounds if tamer.distrust > _WORTH_A_ROUND else 0):
             floor = _floor(tamed, real, empty, overall, tamer.distrust)

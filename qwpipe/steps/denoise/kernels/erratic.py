@@ -32,17 +32,17 @@ _ADDED = 2  # noise adds energy: no more is taken for it than this many times wh
 _TOO_LOUD, _LOUD_SHARE = 8, 0.3  # this share of what exceeds so many times the neighbours' energy counts as unexplained
 _LOUD_CELLS = 7
 # The source's zone has this many times the energy of traces further off, and of the typical one; and the allowance there.
-_OVER_FAR, _OVER_TYPICAL, _SOURCE = 2, 8, 100
+_OVER_FAR, _OVER_TYPICAL, _SOURCE = 2, 8, 600
 
 
 class Tamer:
     """For the traces of one stack, (batch, lateral axes..., time), of which `times` are no extension.
 
-    `typical` is the RMS that the whole array has in most places.
+    `typical` has their shape: the RMS that the whole array has in most places, under the same gain as they.
     """
 
-    def __init__(self, traces: np.ndarray, live: np.ndarray, times: slice, typical: float) -> None:
-        self._typical = typical
+    def __init__(self, traces: np.ndarray, live: np.ndarray, times: slice, typical: np.ndarray) -> None:
+        self._typical = 2 * np.square(typical[..., ::_BANDS], dtype=np.float32).reshape(live.size, -1)
         self.traces, self._near = traces, Neighbours.of(live)
         self._positions = -(-traces.shape[-1] // _BANDS)
         self._plan = QWP(_BANDS.bit_length() - 1).plan([self._positions * _BANDS], np.float32)
@@ -75,7 +75,7 @@ class Tamer:
         """Note where the traces' own energy rules erratic noise out. Returns what is too loud, however coherent."""
         own = prediction.smoothed(energy, 3, 1, self._positions)
         usual = self._near.median(own)
-        self._source = _near_source(self._by_band(usual).mean(axis=1), self._near.far, 2 * self._typical**2)
+        self._source = _near_source(self._by_band(usual).mean(axis=1), self._near.far, self._typical)
         own -= usual
         usual *= -_TOO_LOUD
         usual += own
@@ -158,7 +158,7 @@ def _significant_levels(halves: np.ndarray, near: Neighbours) -> np.ndarray:
     return np.exp(excess * belief)
 
 
-def _near_source(usual: np.ndarray, far: np.ndarray, typical: float) -> np.ndarray:
+def _near_source(usual: np.ndarray, far: np.ndarray, typical: np.ndarray) -> np.ndarray:
     """More energy to allow for, over (trace, time), where many traces together are far louder than the rest."""
     usual = scipy.ndimage.maximum_filter1d(usual, 5)
     padded = np.concatenate([usual, np.zeros_like(usual[:1])])  # for the trace −1

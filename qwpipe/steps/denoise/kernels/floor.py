@@ -17,9 +17,9 @@ from qwpipe.steps.denoise.kernels.cells import LEAST, Cells, measure
 
 _LOG_VARIANCE = math.pi**2 / 6  # of the logarithm of an exponential variable
 _REDUNDANCY = 1.4  # for each axis: how many coefficients are worth one independent value
-_SIGNIFICANT, _POOLED = 3.5, 2.0  # standard errors: of one departure, and of the RMS of a whole depth profile's
-_SLIGHT = 0.035  # is added to each standard error, since a smaller departure is not worth following
-_IMMATERIAL = 0.05  # of the noise's energy: if it nowhere changes by more, the noise is taken as even
+_SIGNIFICANT, _POOLED = 4.5, 2.0  # standard errors: of one departure, and of the RMS of a whole depth profile's
+_SLIGHT = 0.045  # is added to each standard error, since a smaller departure is not worth following
+_IMMATERIAL = 0.1  # of the noise's energy: if it nowhere changes by more, the noise is taken as even
 _AGREE = 3.0  # standard errors within which a wavenumber band counts as quiet
 _LEAKAGE = 0.004  # this share of the local energy may be signal, even in the quiet wavenumbers
 _FAINT = (0.003, 0.02)  # of the local energy: below the first a rise is not followed, and above the second in full

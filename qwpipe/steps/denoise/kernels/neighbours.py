@@ -1,7 +1,6 @@
 """Which traces of a stack lie beside which. Traces are numbered in C order over (batch, lateral axes)."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import scipy.ndimage
@@ -11,7 +10,7 @@ from qwpipe._jit import inlined, kernel
 REACH, AROUND, _FAR, _SHORT = 4, 15, 20, 64  # traces
 # In a cube, few of these share a line with the centre, since a whole line may be bad.
 _KNIGHTS = [(i * a, j * b) for i, j in ((1, 1), (2, 1), (1, 2)) for a in (1, -1) for b in (1, -1)]
-_OFFSETS = {1: np.arange(-7, 8)[:, None], 2: np.array([(0, 0), (0, 2), (2, 0), *_KNIGHTS])}
+_OFFSETS = [(0, 0), (0, 2), (2, 0), *_KNIGHTS]
 
 
 @dataclass(frozen=True)
@@ -35,8 +34,7 @@ class Neighbours:
         sides = [[[_shifted(marked, way * d, a + 1) for d in distances] for way in (-1, 1)] for a in range(lateral)]
         nearest = _nearest_live(numbers, live)
         far = [_shifted(nearest, way * min(_FAR, live.shape[-1] // 2), lateral) for way in (-1, 1)]
-        windows: Any = (_window(live.shape[1:], offset) for offset in _OFFSETS[lateral])
-        around = [nearest[:, *window].ravel() for window in windows]
+        around = _along_line(live) if lateral == 1 else _across_plane(nearest)
         tables = (np.ascontiguousarray(np.moveaxis(np.array(table), -1, 0)) for table in (sides, around, far))
         return cls(live.shape, live.ravel(), *tables)
 
@@ -67,16 +65,24 @@ def _nearest_live(numbers: np.ndarray, live: np.ndarray) -> np.ndarray:
     return nearest
 
 
-def _window(lengths: tuple[int, ...], offset: np.ndarray) -> tuple[np.ndarray, ...]:
-    """The traces at `offset` from each.
+def _along_line(live: np.ndarray) -> np.ndarray:
+    """Over (`AROUND`, trace): the nearest live traces of a line, each once.
 
     A section's window shifts inwards at the edges, so that a burst there does not count twice. A short gather's is
     mirrored, so that a level which rises steeply with the offset is usual at the last traces too.
     """
-    if len(lengths) == 1 and lengths[0] > _SHORT:
-        return (np.arange(lengths[0]).clip(AROUND // 2, lengths[0] - 1 - AROUND // 2) + offset[0],)
-    lines = (np.pad(np.arange(n), AROUND, "reflect")[AROUND + d :][:n] for n, d in zip(lengths, offset, strict=True))
-    return np.ix_(*lines)
+    lines, half = [], AROUND // 2
+    for item, line in enumerate(live):
+        used = np.flatnonzero(line if line.any() else ~line)
+        ranks = np.searchsorted(used, np.arange(line.size)).clip(max=used.size - 1)
+        ranks = ranks.clip(half, used.size - 1 - half) if used.size > _SHORT else ranks
+        lines.append(item * line.size + np.pad(used, half, "reflect")[ranks + np.arange(AROUND)[:, None]])
+    return np.concatenate(lines, axis=1).astype(np.int32)
+
+
+def _across_plane(nearest: np.ndarray) -> np.ndarray:
+    padded, (_, rows, columns) = np.pad(nearest, [(0, 0), (2, 2), (2, 2)], "reflect"), nearest.shape
+    return np.array([padded[:, 2 + i :, 2 + j :][:, :rows, :columns].ravel() for i, j in _OFFSETS])
 
 
 @kernel
