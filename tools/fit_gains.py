@@ -1,4 +1,4 @@
-"""Fits the margin of `qwpipe.noise.gains.contextual`, and rewrites qwpipe/restoration/gains.json.
+"""Fits the margin of `qwpipe.noise.gains.contextual`, and rewrites qwpipe/noise/gains.json.
 
     python tools/fit_gains.py [NDIM...]        (a few minutes)
 

@@ -185,9 +185,9 @@ def _write_variable(file: Any, name: str, array: xr.DataArray, more: dict[str, s
         sizes[f"byte_of_{dtype.itemsize}"], attrs[BYTES_KEY] = dtype.itemsize, 1
     for dim in sizes.keys() - file.dimensions.keys():
         file.dimensions[dim] = sizes[dim]
-    stored = (
-        np.dtype(np.uint8) if dtype.kind in "Sb" else np.result_type(dtype, np.float32) if dtype.kind == "f" else dtype
-    )
+    stored = np.dtype(np.uint8) if dtype.kind in "Sb" else dtype
+    if dtype.kind == "f":
+        stored = np.result_type(dtype, np.float32)
     chunk = fit_block(array.shape, dtype.itemsize, limit=_SMALL_BYTES)
     target = file.create_variable(name, tuple(sizes), stored, chunks=(*chunk, *[dtype.itemsize] * is_bytes))
     target.attrs.update(attrs)

@@ -22,7 +22,9 @@ _DIMENSIONS = "_ARRAY_DIMENSIONS"
 
 def dim_names(array: zarr.Array) -> tuple[str, ...] | None:
     names: Any = getattr(array.metadata, "dimension_names", None) or array.attrs.get(_DIMENSIONS)
-    return () if not array.ndim else tuple(names) if names and all(names) else None
+    if not array.ndim:
+        return ()
+    return tuple(names) if names and all(names) else None
 
 
 def sizes_of(array: zarr.Array) -> dict[str, int]:

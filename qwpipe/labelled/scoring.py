@@ -16,7 +16,9 @@ def snr(truth: np.ndarray, estimate: np.ndarray) -> float:
     """The signal-to-noise ratio in dB. NaN in the estimate counts as zero."""
     error = float(np.square(np.nan_to_num(estimate) - truth, dtype=float).sum())
     signal = float(np.square(truth, dtype=float).sum())
-    return math.inf if not error else 10 * math.log10(signal / error) if signal else -math.inf
+    if not error:
+        return math.inf
+    return 10 * math.log10(signal / error) if signal else -math.inf
 
 
 def spread_samples(array: xr.DataArray) -> np.ndarray:

@@ -116,6 +116,8 @@ def _interpolate(values: np.ndarray, missing: np.ndarray, total: np.ndarray, wei
                 )
                 for m in range(before + 1, n):
                     near, far = m - before, n - m
-                    spread = 4 * far * far if before < 0 else 4 * near * near if n == length else near * far
+                    spread = near * far
+                    if before < 0 or n == length:  # a held value is trusted less
+                        spread = 4 * (far * far if before < 0 else near * near)
                     total[outer, m, inner] += (left / (near + far) * far + right / (near + far) * near) / (4 * spread)
                     weight[outer, m, inner] += 1 / (4 * spread)

@@ -42,8 +42,9 @@ class Document:
             (self.lines[key] for n in range(len(place), -1, -1) if (key := tuple(place[:n])) in self.lines),
             None,
         )
-        where = found if isinstance(found, str) else f"{self.name}:{found or 1}" if self.name else ""
-        return f"{where}: {message}" if where else message
+        if isinstance(found, str):
+            return f"{found}: {message}"
+        return f"{self.name}:{found or 1}: {message}" if self.name else message
 
     @contextlib.contextmanager
     def at(self, *places: Place) -> Iterator[None]:
@@ -136,7 +137,8 @@ def load(path: str | os.PathLike[str]) -> Document:
 
 
 def _decode(name: str, raw: bytes) -> str:
-    unmarked = "utf-16-be" if raw[:1] == b"\0" else "utf-16-le" if raw[1:2] == b"\0" else "utf-8-sig"
+    first_zero = raw[:2].find(b"\0")  # UTF-16 without a mark shows in the zero beside its first letter
+    unmarked = {0: "utf-16-be", 1: "utf-16-le"}.get(first_zero, "utf-8-sig")
     try:
         return raw.decode(next((code for mark, code in _MARKS if raw.startswith(mark)), unmarked))
     except UnicodeDecodeError as error:
@@ -245,4 +247,6 @@ class _Parser:
 def _scalar(text: str) -> Any:
     if text.lower() in _WORDS:
         return _WORDS[text.lower()]
-    return int(text) if _INTEGER.fullmatch(text) else float(text) if _FLOAT.fullmatch(text) else text
+    if _INTEGER.fullmatch(text):
+        return int(text)
+    return float(text) if _FLOAT.fullmatch(text) else text

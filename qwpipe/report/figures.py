@@ -73,10 +73,10 @@ def sections(before: xr.DataArray, outputs: Mapping[str, xr.DataArray]) -> Itera
     for n, first in enumerate(slices(before)):
         low, high = colour_scale(first)
         middle = (low + high) / 2
-        cuts = {
-            name: after.T if upright else after if after.ndim < 3 else slices(after)[n]
-            for name, after in outputs.items()
-        }
+        if before.ndim > 2:
+            cuts = {name: slices(after)[n] for name, after in outputs.items()}
+        else:
+            cuts = {name: after.T if upright else after for name, after in outputs.items()}
         figure, grid = (
             panels(3, sharex=True, sharey=True)
             if len(cuts) == 1

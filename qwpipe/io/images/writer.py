@@ -65,7 +65,9 @@ class TiffExport(Export):
 
     def __init__(self, array: xr.DataArray, name: str) -> None:
         super().__init__(array, name)
-        self.along = "page" if "page" in array.dims and array.ndim > 2 else array.dims[0] if array.ndim == 4 else None
+        self.along = array.dims[0] if array.ndim == 4 else None
+        if "page" in array.dims and array.ndim > 2:
+            self.along = "page"
         self.memory = self._page(0).memory
 
     def _page(self, number: int) -> _TiffPage:

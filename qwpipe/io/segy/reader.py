@@ -63,7 +63,8 @@ def _label(at: Location, layout: FileLayout, keys: Mapping[str, Any] | None, dom
         file.seek(layout.end)
         trailer = file.read()
     feet = bool(head) and w.UNITS.get(np.frombuffer(head, np.uint8), layout.endian) == 2
-    units = {"units": "ms" if domain == "time" else "ft" if feet else "m"} if layout.interval else {}
+    length_unit = "ft" if feet else "m"
+    units = {"units": "ms" if domain == "time" else length_unit} if layout.interval else {}
     axis = survey.delay + np.arange(layout.samples) * (layout.interval / 1000 or 1)
     coords: dict[str, Any] = {**geometry.axes, domain: (domain, axis, units)}
     coords[HEADER] = lazy_variable(dims, traces.Headers(*where))

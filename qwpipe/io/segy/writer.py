@@ -49,9 +49,10 @@ class SegyExport(Export):
         self.array.encoding["chunks"] = array.encoding.get("chunks") if along == array.dims[-1] else None
         self.asked = sample_format and samples.NAMES[check_choice("sample_format", sample_format, samples.NAMES)]
         self.axis = _sample_axis(self.array, name, self.past)
-        self.head = b"" if self.su else unpack(self.past["head"]) if self.past else b""
+        self.head = unpack(self.past["head"]) if self.past and not self.su else b""
         was_su = bool(self.past) and not unpack(self.past["head"])
-        self.endian = self.past["endian"] if self.head or (was_su and self.su) else "<" if self.su else ">"
+        usual_endian = "<" if self.su else ">"
+        self.endian = self.past["endian"] if self.head or (was_su and self.su) else usual_endian
         self.header_bytes = self.array[HEADER].dtype.itemsize if self.head else w.TRACE_HEADER_BYTES
         self.changed_axis = not self.past or list(self.axis) != self.past["axis"] or self.su != was_su
         if self.changed_axis:

@@ -9,7 +9,7 @@ import numpy as np
 from qwpipe._jit import kernel
 from qwpipe.io.synthetic import field_noise
 from qwpipe.io.synthetic.draws import draw, mix, normals, uniform
-from qwpipe.io.synthetic.source import Synthetic
+from qwpipe.io.synthetic.source import SyntheticSource
 
 _FINE = 8  # table entries for each time sample
 _PERIOD = 2**13  # samples after which the reflectors repeat
@@ -17,7 +17,7 @@ _TAPS = 65
 _FAULT_SPACING = 90.0
 
 
-class Reflectors(Synthetic):
+class Reflectors(SyntheticSource):
     def _fill(self, out: np.ndarray, i: int, j: int, k: int) -> None:
         recipe = self.recipe
         trace, folds, taps = _geology(recipe)

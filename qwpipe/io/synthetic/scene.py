@@ -7,12 +7,12 @@ import numpy as np
 
 from qwpipe._jit import kernel
 from qwpipe.io.synthetic.draws import draw, mix, normals, uniform
-from qwpipe.io.synthetic.source import Synthetic
+from qwpipe.io.synthetic.source import SyntheticSource
 
 _REGION_SIZE = 40.0
 
 
-class Scene(Synthetic):
+class Scene(SyntheticSource):
     def _fill(self, out: np.ndarray, i: int, j: int, k: int) -> None:
         spectra, sigma, textures = _materials(self.recipe)
         _scene(out, i, j, k, self.recipe.seed, spectra, sigma, textures)

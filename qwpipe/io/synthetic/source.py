@@ -10,7 +10,7 @@ from qwpipe import _buffers
 from qwpipe.engine.arrays import Region, Source, extent, fit_block
 
 
-class Synthetic(Source):
+class SyntheticSource(Source):
     label = "synthetic"
 
     def __init__(self, recipe: Any) -> None:

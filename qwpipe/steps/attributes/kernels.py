@@ -52,7 +52,9 @@ def _principal(tensor: np.ndarray, ndim: int) -> None:
                 b * c + d * e + e * f,
                 c * c + e * e + f * f,
             )
-        x, y, z = (a, b, c) if a > d and a > f else (b, d, e) if d > f else (c, e, f)
+        x, y, z = (b, d, e) if d > f else (c, e, f)
+        if a > d and a > f:
+            x, y, z = a, b, c
         scale = 1 / max(a, d, f, 1e-300)
         tensor[0, n], tensor[1, n], tensor[2, n] = x * scale, y * scale, z * scale
         tensor[3, n] = np.sqrt(min(max((ndim * purity - 1) / (ndim - 1), 0.0), 1.0))
