@@ -43,7 +43,7 @@ def test_a_pipelines_report_is_self_contained_and_its_numbers_are_right():
     Path("p.yaml").write_text(PIPELINE.replace("sigma: 1, ", ""))
     assert cli("run", "p.yaml").splitlines()[-1] == "Report: qc.html"
     found = Page("qc.html")
-    assert len(found.sources) == 5 and all(source.startswith("data:image/png") for source in found.sources)
+    assert len(found.sources) == 6 and all(source.startswith("data:image/png") for source in found.sources)
     assert f"→ {snr(qwpipe.read('out.sgy'), section(400, 600)):.2f} dB" in found.text
     for part in (
         "PSNR",
