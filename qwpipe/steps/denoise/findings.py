@@ -41,9 +41,12 @@ class NoiseMap:
         """From stacks at the scale of the tile's prepared one."""
         given = tile.core(tile.stack)
         known = np.ones(given.shape, bool) if tile.empty is None else ~tile.core(tile.empty)
-        parts = (given, given - tile.core(tamed), given - tile.core(result))
-        sums = [self._sums(tile, part * part * known) * tile.scale**2 for part in parts]
-        return np.ravel([*sums, self._sums(tile, known)])
+
+        def energy(part: np.ndarray) -> np.ndarray:
+            return self._sums(tile, part * part if tile.empty is None else part * part * known) * tile.scale**2
+
+        erratic = np.zeros(self.shape) if tamed is tile.stack else energy(given - tile.core(tamed))
+        return np.ravel([energy(given), erratic, energy(given - tile.core(result)), self._sums(tile, known)])
 
     def _sums(self, tile: Tile, core: np.ndarray) -> np.ndarray:
         cells: list[np.ndarray] = []

@@ -12,6 +12,8 @@ from qwpipe.steps.denoise.kernels import guards
 from qwpipe.steps.denoise.kernels.balance import trend
 from qwpipe.steps.denoise.kernels.erratic import Tamer
 from qwpipe.steps.denoise.kernels.floor import local_floor
+from qwpipe.steps.denoise.kernels.neighbours import Neighbours
+from qwpipe.steps.denoise.kernels.screen import looks_even
 from qwpipe.transforms.base import Transform
 
 _FEWEST_TRACES, _SHORTEST_TRACE = 8, 32
@@ -47,8 +49,11 @@ class Automatic:
         result = self.denoiser(tamed, floor) if floor.rms else tamed.copy()
         if gain is not None:
             result, tamed = result * gain, tamed * gain
-        guards.spare_first_breaks(stack, result, empty)
-        guards.add_no_energy(stack, result)
+        box = (slice(None), *real[:-1])
+        given, made = np.ascontiguousarray(stack[box]), np.ascontiguousarray(result[box])
+        guards.spare_first_breaks(given, made, None if empty is None else np.ascontiguousarray(empty[box]))
+        guards.add_no_energy(given, made)
+        result[box] = made
         return result, tamed
 
     def _tame(
@@ -59,6 +64,9 @@ class Automatic:
         if traces[0, ..., 0].size < _FEWEST_TRACES or real[-1].stop - real[-1].start < _SHORTEST_TRACE:
             return stack, 0.0
         live = np.ones(traces.shape[:-1], bool) if empty is None else ~np.asarray(empty[box].all(axis=-1))
+        near = Neighbours.of(live)
+        if looks_even(np.ascontiguousarray(stack[:, *real], np.float32).reshape(live.size, -1), near):
+            return stack, 0.0
         pads = [
             (0, 0),
             *((part.start, n - part.stop) for part, n in zip(real[:-1], stack.shape[1:], strict=False)),
@@ -71,7 +79,7 @@ class Automatic:
                 bridge(block, empty)
             return block
 
-        tamer = Tamer(np.ascontiguousarray(traces), live, real[-1], typical[box])
+        tamer = Tamer(np.ascontiguousarray(traces), near, real[-1], typical[box])
         tamed = extended(tamer.first())
         for _ in range(self.rounds if tamer.distrust > _WORTH_A_ROUND else 0):
             floor = _floor(tamed, real, empty, overall, tamer.distrust)

@@ -41,9 +41,9 @@ class Tamer:
     `typical` has their shape: the RMS that the whole array has in most places, under the same gain as they.
     """
 
-    def __init__(self, traces: np.ndarray, live: np.ndarray, times: slice, typical: np.ndarray) -> None:
-        self._typical = 2 * np.square(typical[..., ::_BANDS], dtype=np.float32).reshape(live.size, -1)
-        self.traces, self._near = traces, Neighbours.of(live)
+    def __init__(self, traces: np.ndarray, near: Neighbours, times: slice, typical: np.ndarray) -> None:
+        self._typical = 2 * np.square(typical[..., ::_BANDS], dtype=np.float32).reshape(near.live.size, -1)
+        self.traces, self._near = traces, near
         self._positions = -(-traces.shape[-1] // _BANDS)
         self._plan = QWP(_BANDS.bit_length() - 1).plan([self._positions * _BANDS], np.float32)
         self._times = slice(times.start // _BANDS, times.stop // _BANDS + 1)
