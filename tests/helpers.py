@@ -1,6 +1,7 @@
 import contextlib
 import subprocess
 import sys
+import tracemalloc
 from pathlib import Path
 
 import dask
@@ -9,6 +10,7 @@ import segyio
 import xarray as xr
 
 from qwpipe.io.synthetic.recipes import Seismic
+from qwpipe.pipeline import runner
 
 ROOT = Path(__file__).parent.parent
 COMMAND = str(Path(sys.executable).parent / "qwpipe")
@@ -88,3 +90,13 @@ def install_plugin(monkeypatch, module, code, *entry_points):
     Path(f"{module}-1.dist-info/entry_points.txt").write_text("\n".join(["[qwpipe.steps]", *entry_points]))
     monkeypatch.syspath_prepend(Path.cwd())
     monkeypatch.delitem(sys.modules, module, raising=False)
+
+
+def peak_allocation(built):
+    """Run a pipeline, and return the most bytes that it held."""
+    tracemalloc.start()
+    try:
+        runner.execute(built, runner.Progress())
+        return tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()

@@ -1,4 +1,4 @@
-"""A pass goes once over some tiles: to write them, to reduce them, or to export them to a file."""
+"""A pass goes once over some tiles: to write them, or to reduce them."""
 
 import math
 from abc import ABC, abstractmethod

@@ -56,9 +56,9 @@ def window(line: np.ndarray, steps: np.ndarray, scratch: np.ndarray, out: np.nda
     """The mean of one band's energy over three positions along each axis. `scratch` is (2, 3 × positions)."""
     count, margin = line.size, steps.sum()
     a, b = scratch[0], scratch[1]
-    _copy(line[count - margin :], a)
-    _copy(line, a[margin:])
-    _copy(line[:margin], a[margin + count :])
+    copy_line(line[count - margin :], a)
+    copy_line(line, a[margin:])
+    copy_line(line[:margin], a[margin + count :])
     length, scale = count + 2 * margin, np.float32(1 / 3)
     for n in range(steps.size):
         step = steps[n]
@@ -66,7 +66,7 @@ def window(line: np.ndarray, steps: np.ndarray, scratch: np.ndarray, out: np.nda
         _mean_of_three(a[:length], a[step:], a[2 * step :], scale, out if n == steps.size - 1 else b)
         a, b = b, a
     if not steps.size:
-        _copy(line, out)
+        copy_line(line, out)
 
 
 @kernel
@@ -115,7 +115,7 @@ def _band_mean(energy: np.ndarray, out: np.ndarray) -> None:
 
 
 @inlined
-def _copy(source: np.ndarray, target: np.ndarray) -> None:
+def copy_line(source: np.ndarray, target: np.ndarray) -> None:
     for n in range(source.size):
         target[n] = source[n]
 

@@ -16,7 +16,7 @@ from qwpipe.engine.passes import WritePass
 from qwpipe.engine.sizes import parse_size
 from qwpipe.pipeline import builder, planner, runner
 from tests.engine import jobs
-from tests.helpers import cli, cube, noise
+from tests.helpers import cli, cube, noise, peak_allocation
 
 THROUGH = ["forward", {"threshold": {"sigmas": 2}}, "inverse"]
 
@@ -75,12 +75,7 @@ def test_no_task_allocates_more_than_was_projected(kind, steps):
     )
     qwpipe.run({"source": {"synthetic": recipe}, "steps": [*steps, {"save": "warm.zarr"}]})
     built = build({"synthetic": recipe}, steps, workers=1)
-    tracemalloc.start()
-    try:
-        runner.execute(built, runner.Progress())
-        peak = tracemalloc.get_traced_memory()[1]
-    finally:
-        tracemalloc.stop()
+    peak = peak_allocation(built)
     assert peak < max(step.memory for step in built.job.passes) < 2.5 * peak
 
 

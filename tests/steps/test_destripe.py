@@ -1,6 +1,5 @@
 import json
 import logging
-import tracemalloc
 
 import numpy as np
 import pytest
@@ -12,7 +11,7 @@ from qwpipe import QwpipeError
 from qwpipe.cli import app
 from qwpipe.pipeline import builder, runner
 from qwpipe.steps.destripe import stages
-from tests.helpers import cube, no_compute, noise, snr
+from tests.helpers import cube, no_compute, noise, peak_allocation, snr
 
 
 def geology(*shape):
@@ -184,12 +183,7 @@ def test_bad_arguments_are_explained(shape, arguments, message):
 def test_no_task_allocates_more_than_was_projected(shape, keys):
     qwpipe.destripe(np.zeros((9, 9)))  # compiles the search for mutes
     built = build(shape, **keys)
-    tracemalloc.start()
-    try:
-        runner.execute(built, runner.Progress())
-        peak = tracemalloc.get_traced_memory()[1]
-    finally:
-        tracemalloc.stop()
+    peak = peak_allocation(built)
     assert peak < max(step.memory for step in built.job.passes) < 2.5 * peak
 
 

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.ndimage
 
-from qwpipe._jit import inlined, kernel
+from qwpipe._jit import kernel
+from qwpipe.noise.energy import copy_line
 
 REACH, AROUND, _FAR, _SHORT = 4, 15, 20, 64  # traces
 # In a cube, few of these share a line with the centre, since a whole line may be bad.
@@ -92,7 +93,7 @@ def _median(values: np.ndarray, around: np.ndarray, out: np.ndarray) -> None:
     carried = np.empty(values.shape[1], np.float32)
     for trace in range(len(values)):
         for count in range(AROUND):
-            _copy(values[around[trace, count]], carried)
+            copy_line(values[around[trace, count]], carried)
             # The ranks below this start can no longer reach the middle.
             for rank in range(max(0, count - len(lowest)), min(count, len(lowest))):
                 row = lowest[rank]
@@ -100,11 +101,5 @@ def _median(values: np.ndarray, around: np.ndarray, out: np.ndarray) -> None:
                     a, b = row[n], carried[n]
                     row[n], carried[n] = (a if a < b else b), (b if a < b else a)
             if count < len(lowest):
-                _copy(carried, lowest[count])
-        _copy(lowest[-1], out[trace])
-
-
-@inlined
-def _copy(source: np.ndarray, target: np.ndarray) -> None:
-    for n in range(source.size):
-        target[n] = source[n]
+                copy_line(carried, lowest[count])
+        copy_line(lowest[-1], out[trace])
