@@ -3,7 +3,7 @@
 import math
 import os
 import uuid
-from collections.abc import Hashable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, BinaryIO
 
 import numpy as np
@@ -23,7 +23,6 @@ _LARGEST_COPY = 2**28
 
 
 BYTE_ORDERS = {"big": ">", "little": "<"}
-TEMPORAL = ("time", "depth", "twt", "channel")
 BYTES_KEY = "qwpipe_bytes"
 """Marks fixed-length bytes that are stored as a last axis of uint8, for formats that lack them."""
 DECODED_KEYS = ("_FillValue", "scale_factor", "add_offset", "missing_value", "_Unsigned")
@@ -224,13 +223,6 @@ def direct_variable(dims: Sequence[Any], source: Source, attrs: Mapping[Any, Any
 
 def default_dims(ndim: int) -> tuple[str, ...]:
     return tuple(f"dim_{axis}" for axis in range(ndim))
-
-
-def temporal_axis(dims: Sequence[Hashable]) -> int:
-    """The axis along a trace or a spectrum: the one with such a name, or else the last."""
-    if len(dims) and dims[-1] in TEMPORAL[:-1] and not {"y", "x"} <= set(dims):
-        return len(dims) - 1  # a channel beside it is a place, as in DAS
-    return next((axis for axis, dim in enumerate(dims) if dim in TEMPORAL), len(dims) - 1)
 
 
 def plain_data(value: Any) -> Any:

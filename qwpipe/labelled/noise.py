@@ -12,7 +12,7 @@ from qwpipe.engine.arrays import Index, Lazy, extent
 from qwpipe.engine.grid import Tiling, choose_tiling, spread
 from qwpipe.engine.stages import Arrays, Reduction, join_summaries
 from qwpipe.errors import QwpipeError
-from qwpipe.io.sources import temporal_axis
+from qwpipe.io.roles import temporal_axis
 from qwpipe.labelled.coefficients import Coefficients
 from qwpipe.labelled.frame import MISSING, Frame, synthesize_tile
 from qwpipe.labelled.samples import Samples

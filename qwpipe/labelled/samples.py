@@ -15,7 +15,8 @@ from qwpipe.engine.grid import Tiling, choose_tiling
 from qwpipe.engine.stages import NOTES, Arrays, Stage
 from qwpipe.errors import QwpipeError, check_integer, suggest
 from qwpipe.io.packing import unpack_array
-from qwpipe.io.sources import default_dims, lazy_of, temporal_axis
+from qwpipe.io.roles import spectral_axis, temporal_axis
+from qwpipe.io.sources import default_dims, lazy_of
 from qwpipe.labelled.history import check_records, describe_tiling, with_step
 from qwpipe.labelled.options import Dims, Sizes, TilingOptions
 from qwpipe.transforms.base import MAX_AXES, working_dtype
@@ -69,6 +70,11 @@ class Samples:
     @property
     def temporal(self) -> int:
         return temporal_axis(self.array.dims)
+
+    @property
+    def spectral(self) -> int | None:
+        """The axis along a spectrum, if there is one. It is then also `temporal`."""
+        return spectral_axis(self.array)
 
     def axes(self, dims: Dims) -> tuple[int, ...]:
         """The axes that `dims` names or numbers; by default the last three that are longer than one."""

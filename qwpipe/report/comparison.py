@@ -9,7 +9,7 @@ import scipy.ndimage
 import xarray as xr
 
 from qwpipe.errors import QwpipeError
-from qwpipe.io.sources import temporal_axis
+from qwpipe.io.roles import temporal_axis
 from qwpipe.labelled.scoring import snr
 from qwpipe.labelled.selecting import take_part
 

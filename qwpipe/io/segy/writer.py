@@ -14,11 +14,12 @@ from qwpipe.engine.arrays import Region, extent
 from qwpipe.engine.locations import Location
 from qwpipe.errors import QwpipeError, check_choice
 from qwpipe.io.exports import EXPORT_BYTES, Export, Pieces, holds_exactly
+from qwpipe.io.roles import temporal_axis
 from qwpipe.io.segy import numbering, samples
 from qwpipe.io.segy import words as w
 from qwpipe.io.segy.layout import is_revision_2
 from qwpipe.io.segy.reader import DEAD_SAMPLES, FILE_KEY, HEADER, NUMBER, unpack
-from qwpipe.io.sources import RawSource, temporal_axis
+from qwpipe.io.sources import RawSource
 
 _KEYS = (w.INLINE, w.CROSSLINE, w.OFFSET)
 _FITTED = 500  # traces of each piece from which the headers of new ones are worked out

@@ -69,7 +69,7 @@ def denoise(
     samples = Samples.of(data, "denoise", need_data=True)
     best, dims, told = quality == "best", options["dims"], noise in ("local", "migrated")
     if method == "auto":
-        channels = samples.array.shape[samples.temporal] if samples.array.dims[samples.temporal] == "channel" else 0
+        channels = 0 if samples.spectral is None else samples.array.shape[samples.spectral]
         spectral = channels >= LONG_SPECTRUM and samples.array.size >= 2 * channels**2 and not told
         spatial = dims is None or samples.temporal not in samples.axes(dims)
         method = "subspace" if rank is not None or (spectral and spatial) else "directional"
