@@ -1,20 +1,102 @@
 """Which axis of an array is time, depth or spectrum, and which are lateral."""
 
+import re
 from collections.abc import Hashable, Sequence
+from typing import Any
 
+import numpy as np
 import xarray as xr
 
-TEMPORAL = ("time", "depth", "twt", "channel")
+BANDS_KEY, NO_BANDS = "spectral_dimension", "none"
+"""The attribute that holds the user's choice: a dimension's name, or `NO_BANDS`."""
+VERTICAL = ("time", "depth", "twt")
 
-
-def temporal_axis(dims: Sequence[Hashable]) -> int:
-    """The axis along a trace or a spectrum: the one with such a name, or else the last."""
-    if len(dims) and dims[-1] in TEMPORAL[:-1] and not {"y", "x"} <= set(dims):
-        return len(dims) - 1  # a channel beside it is a place, as in DAS
-    return next((axis for axis, dim in enumerate(dims) if dim in TEMPORAL), len(dims) - 1)
+_PLANES = ({"y", "x"}, {"lat", "lon"}, {"latitude", "longitude"})
+_PLACES = {"z", *VERTICAL}.union(*_PLANES)
+_WAVELENGTH = re.compile(r"wave_?(length|number)|(^|_)(wl|wvl|wav|cwl|lambda)s?(_|$)|(^|_)bands?_?cent(er|re)")
+_SPECTRUM = re.compile(r"spectr(al|um)|^(fwhm|bbl)$")
+_BAND = re.compile(r"(^|_)(n|num)?(band|channel|chan)s?\d*(_|$)")
+_UNITS = re.compile(r"[nuµμ]m|(nano|micro)met(er|re)s?|microns?|angstroms?|cm\^?-1|1/cm")
 
 
 def spectral_axis(array: xr.DataArray) -> int | None:
-    """The axis along a spectrum, if the array has one."""
-    axis = temporal_axis(array.dims)
-    return axis if array.dims[axis] == "channel" else None
+    """The axis along a spectrum, if the array has one: as the user chose, or by the firmest sign that fits one axis."""
+    chosen = array.attrs.get(BANDS_KEY)
+    names = [str(dim) for dim in array.dims]
+    if isinstance(chosen, str) and chosen in (*names, NO_BANDS):
+        return names.index(chosen) if chosen in names else None
+    for sign in (_named_for_wavelengths, _labelled_with_wavelengths, _named_for_bands, _in_units, _listed):
+        if len(found := sign(array)) == 1:
+            return array.dims.index(found.pop())
+    return None
+
+
+def spectral_dim(array: xr.DataArray) -> Hashable | None:
+    axis = spectral_axis(array)
+    return None if axis is None else array.dims[axis]
+
+
+def temporal_axis(array: xr.DataArray) -> int:
+    """The axis along a spectrum or a trace: the spectral one, the one named for time or depth, or else the last."""
+    spectral = spectral_axis(array)
+    return vertical_axis(array.dims) if spectral is None else spectral
+
+
+def vertical_axis(dims: Sequence[Hashable]) -> int:
+    """The axis named for time or depth, or else the last."""
+    if len(dims) and dims[-1] in VERTICAL:
+        return len(dims) - 1
+    return next((axis for axis, dim in enumerate(dims) if dim in VERTICAL), len(dims) - 1)
+
+
+def _plain(name: Any) -> str:
+    """`name` in lower case, with underscores between its words."""
+    return re.sub(r"(?<=[a-z])(?=[A-Z])|[\s:./-]+", "_", str(name)).lower()
+
+
+def _named_for_wavelengths(array: xr.DataArray) -> set[Hashable]:
+    return {dim for dim in array.dims if _WAVELENGTH.search(_plain(dim)) or _SPECTRUM.search(_plain(dim))}
+
+
+def _labelled_with_wavelengths(array: xr.DataArray) -> set[Hashable]:
+    return {
+        coord.dims[0]
+        for name, coord in array.coords.items()
+        if coord.ndim == 1
+        and (name in ("fwhm", "bbl") or _WAVELENGTH.search(_plain(f"{name} {coord.attrs.get('standard_name', '')}")))
+    }
+
+
+def _named_for_bands(array: xr.DataArray) -> set[Hashable]:
+    """Beside time or depth a channel is a place, as in DAS and in shot records, unless the array is a map."""
+    names = {_plain(dim) for dim in array.dims}
+    if names & set(VERTICAL) and not any(plane <= names for plane in _PLANES):
+        return set()
+    return {"channel"} if "channel" in array.dims else {dim for dim in array.dims if _BAND.search(_plain(dim))}
+
+
+def _in_units(array: xr.DataArray) -> set[Hashable]:
+    """A microscope's positions are in micrometres too, but along several axes, or along one named for a place."""
+    return {
+        coord.dims[0]
+        for coord in array.coords.values()
+        if coord.ndim == 1
+        and _plain(coord.dims[0]) not in _PLACES
+        and _UNITS.fullmatch(str(coord.attrs.get("units", "")).strip().lower())
+    }
+
+
+def _listed(array: xr.DataArray) -> set[Hashable]:
+    counts = {_count(value) for key, value in array.attrs.items() if _WAVELENGTH.search(_plain(key))}
+    return {dim for dim, n in array.sizes.items() if n > 2 and n in counts and _plain(dim) not in _PLACES}
+
+
+def _count(value: Any) -> int:
+    """How many numbers an attribute lists, as an array or as text."""
+    if isinstance(value, str):
+        value = re.findall(r"[^\s,;{}()\[\]]+", value)
+    try:
+        numbers = np.asarray(value, float)
+    except (ValueError, TypeError):
+        return 0
+    return numbers.size if numbers.squeeze().ndim == 1 else 0

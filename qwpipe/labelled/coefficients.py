@@ -17,6 +17,7 @@ from qwpipe.engine.stages import Reduction, Stage
 from qwpipe.engine.windows import Input, Layout, Span
 from qwpipe.errors import QwpipeError, suggest
 from qwpipe.io.packing import unpack_dataset
+from qwpipe.io.roles import temporal_axis
 from qwpipe.io.sources import lazy_of, plain_data
 from qwpipe.io.zarr_store import FORMAT_VERSION
 from qwpipe.labelled import ordering
@@ -263,4 +264,17 @@ def _frame(tree: xr.DataTree, transform: Transform, keys: Sequence[Key]) -> Fram
     )
     if not math.prod(tiling.shape):
         raise QwpipeError("the coefficients are empty; select at least one index of each dimension")
-    return Frame(transform.restricted(keys), tiling, working_dtype(source["dtype"]), dims)
+    return Frame(
+        transform.restricted(keys), tiling, working_dtype(source["dtype"]), dims, _temporal(tree, dims, tiling)
+    )
+
+
+def _temporal(tree: xr.DataTree, dims: Sequence[Hashable], tiling: Tiling) -> int:
+    """The source's temporal axis, from the labels that the root keeps of it."""
+    sizes = dict(zip(dims, tiling.shape, strict=True))
+    coords = {
+        name: coord.variable
+        for name, coord in tree.coords.items()
+        if coord.ndim == 1 and coord.size == sizes.get(coord.dims[0])
+    }
+    return temporal_axis(xr.DataArray(np.broadcast_to(False, tiling.shape), coords, dims, attrs=tree.attrs))

@@ -28,6 +28,8 @@ class Frame:
     dtype: np.dtype
     dims: tuple[Hashable, ...]
     """The source's dimensions."""
+    temporal: int = -1
+    """Which of them runs along a trace or a spectrum."""
 
     @property
     def plan(self) -> Plan:

@@ -12,7 +12,6 @@ from qwpipe.engine.arrays import Index, Lazy, extent
 from qwpipe.engine.grid import Tiling, choose_tiling, spread
 from qwpipe.engine.stages import Arrays, Reduction, join_summaries
 from qwpipe.errors import QwpipeError
-from qwpipe.io.roles import temporal_axis
 from qwpipe.labelled.coefficients import Coefficients
 from qwpipe.labelled.frame import MISSING, Frame, synthesize_tile
 from qwpipe.labelled.samples import Samples
@@ -38,7 +37,7 @@ def coefficient_noise(given: Coefficients) -> Reduction:
 
 def noise_axis(frame: Frame) -> int:
     """Which of the transformed axes is the temporal one, or stands in for it."""
-    axes, temporal = frame.tiling.axes, temporal_axis(frame.dims)
+    axes, temporal = frame.tiling.axes, frame.temporal
     return axes.index(temporal if temporal in axes else max(axes))
 
 

@@ -69,7 +69,7 @@ class Samples:
 
     @property
     def temporal(self) -> int:
-        return temporal_axis(self.array.dims)
+        return temporal_axis(self.array)
 
     @property
     def spectral(self) -> int | None:

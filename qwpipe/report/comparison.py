@@ -9,7 +9,7 @@ import scipy.ndimage
 import xarray as xr
 
 from qwpipe.errors import QwpipeError
-from qwpipe.io.roles import temporal_axis
+from qwpipe.io.roles import BANDS_KEY, NO_BANDS, spectral_axis, spectral_dim, temporal_axis
 from qwpipe.labelled.scoring import snr
 from qwpipe.labelled.selecting import take_part
 
@@ -19,10 +19,11 @@ _LONGEST = {1: 4000, 2: 1500, 3: 400}
 
 def central_box(array: xr.DataArray) -> dict[Hashable, range | int]:
     """At most three dimensions and a few million samples from the middle, with whole spectra."""
-    along = array.dims[temporal_axis(array.dims)]
+    along = array.dims[temporal_axis(array)]
     others = [dim for dim, size in array.sizes.items() if dim != along and size > 1][-2:]
     kept = [*others, along] if array.sizes[along] > 1 or not others else others
-    sizes = {dim: array.sizes[dim] if dim == "channel" else min(array.sizes[dim], _LONGEST[len(kept)]) for dim in kept}
+    whole = spectral_dim(array)
+    sizes = {dim: array.sizes[dim] if dim == whole else min(array.sizes[dim], _LONGEST[len(kept)]) for dim in kept}
     while math.prod(sizes.values()) > _SAMPLES and max(sizes[dim] for dim in others) > 1:
         longest = max(others, key=sizes.__getitem__)
         sizes[longest] = sizes[longest] * 9 // 10
@@ -42,9 +43,9 @@ def load_box(array: xr.DataArray, like: xr.DataArray) -> xr.DataArray:
     picks = central_box(like)
     bare = take_part(xr.DataArray(array.variable), dict(zip(array.dims, picks.values(), strict=True)))
     kept = [dim for dim, pick in picks.items() if isinstance(pick, range)]
-    coords = {}
+    coords, spectral, along = {}, spectral_dim(like), like.dims[temporal_axis(like)]
     for dim, pick in picks.items():
-        source = like["wavelength"] if dim == "channel" and "wavelength" in like.coords else like[dim]
+        source = like["wavelength"] if dim == spectral and "wavelength" in like.coords else like[dim]
         usable = source.dims == (dim,) and source.dtype.kind in "iuf"
         coords[dim] = (
             (dim,) if dim in kept else (),
@@ -52,8 +53,9 @@ def load_box(array: xr.DataArray, like: xr.DataArray) -> xr.DataArray:
             source.attrs if usable else {},
         )
     values = np.asarray(bare, float)
-    box = xr.DataArray(np.where(np.isfinite(values), values, np.nan), coords, kept)
-    return box.transpose(..., kept[temporal_axis(kept)])
+    roles = {BANDS_KEY: str(spectral) if spectral in kept else NO_BANDS}
+    box = xr.DataArray(np.where(np.isfinite(values), values, np.nan), coords, kept, attrs=roles)
+    return box.transpose(..., along) if along in kept else box
 
 
 @dataclass(frozen=True)
@@ -68,7 +70,7 @@ class Comparison:
 
     @property
     def is_spectral(self) -> bool:
-        return self.before.ndim == 3 and self.before.dims[-1] == "channel"
+        return self.before.ndim == 3 and spectral_axis(self.before) == 2
 
     def leakage(self) -> xr.DataArray:
         """The local correlation of the output with the removed part: near 0 where only noise was removed."""

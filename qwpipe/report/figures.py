@@ -121,14 +121,14 @@ def false_colour(data: Comparison) -> Iterator[Titled]:
             (0, 1),
         )
         axes.label_outer()
-    yield f"False colour, from {', '.join(f'{v:.8g}' for v in data.before.channel.values[picks])}", figure
+    yield f"False colour, from {', '.join(f'{v:.8g}' for v in data.before[data.before.dims[-1]].values[picks])}", figure
     figure, grid = panels(3, 3.2)
     for axes, share in zip(grid[0], (0.25, 0.5, 0.75), strict=True):
         pixel = tuple(int(share * n) for n in data.before.shape[:2])
         for name, scene in {"Input": data.before, "Truth": data.truth, "Output": data.after}.items():
             if scene is not None:
-                axes.plot(scene.channel, scene[pixel], label=name, color=_COLOURS[name], linewidth=1)
-        axes.set(title=place(data.before[pixel]), xlabel=units.label(data.before, "channel"))
+                axes.plot(scene[scene.dims[-1]], scene[pixel], label=name, color=_COLOURS[name], linewidth=1)
+        axes.set(title=place(data.before[pixel]), xlabel=units.label(data.before, data.before.dims[-1]))
     grid[0, 0].legend()
     yield "Sample spectra", figure
 
@@ -136,7 +136,8 @@ def false_colour(data: Comparison) -> Iterator[Titled]:
 def spectra(data: Comparison) -> Iterator[Titled]:
     """Along the last axis, and over the frequency plane of the last two; for a scene, of its two map axes."""
     parts = {
-        name: array.transpose("channel", ...) if data.is_spectral else array for name, array in _parts(data).items()
+        name: array.transpose(array.dims[-1], ...) if data.is_spectral else array
+        for name, array in _parts(data).items()
     }
     sample = parts["Input"]
     (factor, unit), length = units.frequency_unit(sample, sample.dims[-1]), sample.shape[-1]

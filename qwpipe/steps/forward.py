@@ -59,7 +59,7 @@ def forward(
     if not all(isinstance(dim, str) for dim in samples.array.dims):
         raise QwpipeError(f"the dimensions {samples.array.dims} must be named by text; rename them")
     tiling = samples.tiling(axes, transform.period(len(axes)), options)
-    frame = Frame(transform, tiling, samples.dtype, samples.array.dims)
+    frame = Frame(transform, tiling, samples.dtype, samples.array.dims, samples.temporal)
     gaps = samples.array.dtype.kind == "f"
     outputs = frame.layouts | ({MISSING: tiling.cores(bool)} if gaps else {})
     work = frame.tile_bytes + frame.transform_bytes

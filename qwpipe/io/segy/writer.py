@@ -36,7 +36,7 @@ class SegyExport(Export):
                 f"{name} takes real traces over one to three dimensions, not {array.dtype} in {dict(array.sizes)}"
             )
         self.past: dict[str, Any] = {}
-        along = array.dims[temporal_axis(array.dims)]
+        along = array.dims[temporal_axis(array)]
         if FILE_KEY in array.attrs and {HEADER, NUMBER} <= set(array.coords):
             self.past = json.loads(array.attrs[FILE_KEY])
             rest = [dim for dim in array.dims if dim not in array[HEADER].dims]
