@@ -18,7 +18,8 @@ from qwpipe.io import gdal
 from qwpipe.io.envi.header import DTYPES, INTERLEAVES, Header, data_of, header_of
 from qwpipe.io.guards import Guard
 from qwpipe.io.gzipped import Gzipped
-from qwpipe.io.rasters import CHANNEL_NUMBERS, IDENTITY, Labels, label_raster
+from qwpipe.io.places import IDENTITY
+from qwpipe.io.rasters import CHANNEL_NUMBERS, Labels, label_raster
 from qwpipe.io.sources import RawSource
 
 HEADER_KEY = "envi_header"
@@ -123,9 +124,9 @@ def _labels(header: Header, data: Location, count: int) -> Labels:
         labels.attrs[key.replace(" ", "_")] = urllib.parse.unquote("".join(header.text(key).split()))
     if "map info" in header.fields:
         # Without GDAL's answer the map keys still travel as text, and pixel coordinates show whether they hold.
-        labels.transform = IDENTITY
+        labels.place.transform = IDENTITY
         if importlib.util.find_spec("rasterio"):
             with contextlib.suppress(QwpipeError), gdal.dataset(data.url, driver="ENVI") as opened:
-                labels.crs, transform = gdal.georeference(opened)
-                labels.transform = transform or IDENTITY
+                found = gdal.georeference(opened)
+                labels.place.crs, labels.place.transform = found.crs, found.transform or IDENTITY
     return labels

@@ -15,7 +15,8 @@ from qwpipe.io import gdal
 from qwpipe.io.envi.header import DATA_SUFFIXES, DTYPES, INTERLEAVES, Header, listed, plain
 from qwpipe.io.envi.reader import HEADER_KEY
 from qwpipe.io.exports import write_raw
-from qwpipe.io.rasters import CHANNEL_NUMBERS, RasterExport
+from qwpipe.io.raster_export import RasterExport
+from qwpipe.io.rasters import CHANNEL_NUMBERS
 from qwpipe.io.records import own_records
 
 _MAP_KEYS = ("map info", "projection info", "coordinate system string")
@@ -40,7 +41,7 @@ class EnviExport(RasterExport):
                 for k, v in self.fields.items()
                 if k in _MAP_KEYS or not (k == "default bands" or v.count(",") + 1 == past["bands"] > 1)
             }
-        if self.labels.transform and (self.moved or "map info" not in self.fields):
+        if self.labels.place.transform and (self.moved or "map info" not in self.fields):
             self._place()
 
     @property
@@ -56,7 +57,7 @@ class EnviExport(RasterExport):
         with tempfile.TemporaryDirectory() as folder:
             path = os.path.join(folder, "pixel.img")
             with gdal.dataset(
-                path, "w", driver="ENVI", height=1, width=1, count=1, dtype="uint8", **gdal.placement(self.labels)
+                path, "w", driver="ENVI", height=1, width=1, count=1, dtype="uint8", **gdal.placement(self.labels.place)
             ):
                 pass
             written = Header(Location(os.path.join(folder, "pixel.hdr"))).fields

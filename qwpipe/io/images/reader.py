@@ -113,7 +113,7 @@ def _palette(opened: Any) -> np.ndarray | None:
 def _labels(opened: Any) -> Labels:
     indexed = opened.colorinterp[0].name == "palette"
     labels = Labels(None if indexed else opened.nodata, np.array(opened.scales), np.array(opened.offsets))
-    labels.crs, labels.transform = georeference(opened)
+    labels.place = georeference(opened)
     bands = [{key.lower(): value for key, value in opened.tags(n).items()} for n in opened.indexes]
     shared = {key.lower(): value for key, value in (opened.tags(ns="ENVI") | opened.tags()).items()}
     imagery = [opened.tags(n, ns="IMAGERY") for n in opened.indexes]

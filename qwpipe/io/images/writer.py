@@ -14,7 +14,8 @@ from qwpipe.errors import QwpipeError, check_number, require
 from qwpipe.io.exports import Export
 from qwpipe.io.gdal import GDAL_BYTES, dataset, placement
 from qwpipe.io.images.reader import COLOURS_KEY, TAGS_KEY
-from qwpipe.io.rasters import Labels, RasterExport
+from qwpipe.io.raster_export import RasterExport, raster_order
+from qwpipe.io.rasters import Labels
 from qwpipe.io.records import own_records
 
 _TILE = 256
@@ -37,7 +38,7 @@ class _TiffPage(RasterExport):
             "interleave": "band",
             "photometric": "rgb" if rgb else "minisblack",
             "nodata": labels.nodata,
-        } | placement(labels)
+        } | placement(self.place())
         shape = {"height": height, "width": width, "count": count, "dtype": dtype}
         with dataset(os.path.join(folder, self.name), "w", driver="GTiff", **shape, **options) as out:
             out.update_tags(**(json.loads(self.array.attrs.get(TAGS_KEY, "{}")) | own_records(self.array.attrs)))
@@ -65,8 +66,8 @@ class TiffExport(Export):
 
     def __init__(self, array: xr.DataArray, name: str) -> None:
         super().__init__(array, name)
-        self.along = array.dims[0] if array.ndim == 4 else None
-        if "page" in array.dims and array.ndim > 2:
+        self.along = raster_order(array)[0] if array.ndim == 4 else None
+        if "page" in array.dims and array.ndim > 2 and not _has_wavelengths(array, "page"):
             self.along = "page"
         self.memory = self._page(0).memory
 
@@ -85,6 +86,10 @@ class TiffExport(Export):
                 else {"bigtiff": "YES" if self.array.size * dtype.itemsize > 3e9 else "NO"}
             )
             self._page(n).write(folder, 0, dtype=dtype, **options)
+
+
+def _has_wavelengths(array: xr.DataArray, dim: str) -> bool:
+    return "wavelength" in array.coords and array["wavelength"].dims == (dim,)
 
 
 class PngExport(RasterExport):
