@@ -37,7 +37,12 @@ KEYS = Flag(
     metavar="BYTE,BYTE",
     help="SEG-Y: the header bytes of inline, crossline and offset; or name=BYTE pairs; or none.",
 )
-SOURCE = [KEYS, Flag("--variable", heading="Source", metavar="NAME", help="Zarr, NetCDF, HDF5: the array to read.")]
+SOURCE = [
+    KEYS,
+    Flag("--variable", heading="Source", metavar="NAME", help="Zarr, NetCDF, HDF5, MATLAB: the array to read."),
+    Flag("--bands", heading="Source", metavar="DIM|none", help="The spectral dimension, by name or by number from 0."),
+    Flag("--nodata", heading="Source", metavar="NUMBER|none", help="The stored value that marks empty samples."),
+]
 SET = Flag(
     "--set",
     "overrides",

@@ -9,7 +9,7 @@ from typing import Any
 import click
 
 from qwpipe import steps
-from qwpipe.cli.shared import EXECUTION, IN, OUT, SOURCE, Command, Flag, execute, source_of
+from qwpipe.cli.shared import EXECUTION, IN, OUT, SOURCE, Command, Flag, document_of, execute, source_of
 from qwpipe.errors import QwpipeError
 from qwpipe.pipeline import plugins
 
@@ -65,7 +65,19 @@ _METAVARS = {int: "N", float: "NUMBER", str: "TEXT", list: "A,B", dict: "DIM=VAL
 def _run(step: str, fields: dict[str, Any], /, source: str, out: str, **flags: Any) -> None:
     texts = {key: flags[f"key_{key}"] for key in fields if flags[f"key_{key}"] is not None}
     keys = {key: _value(text, fields[key]) for key, text in texts.items()}
-    execute({"source": source_of(source, flags), "steps": [{step: keys}, {"save": out}]}, flags)
+    origin = source_of(source, flags)
+    if isinstance(keys.get("dims"), list) and _names_axes(keys["dims"], origin, flags):
+        origin["dims"] = keys.pop("dims")
+    execute({"source": origin, "steps": [{step: keys}, {"save": out}]}, flags)
+
+
+def _names_axes(dims: list[str], source: dict[str, Any], flags: dict[str, Any]) -> bool:
+    """Whether ``--dims`` gives names to the axes of a file that has none, rather than choosing among them."""
+    from qwpipe.labelled.files import gives_names
+    from qwpipe.pipeline.schema import validate
+
+    document = document_of({"source": source, "steps": [{"save": "unused"}]}, flags)
+    return gives_names(dims, **validate(document).source.given())
 
 
 def _value(text: str | bool, field: Any) -> Any:

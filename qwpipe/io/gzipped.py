@@ -1,4 +1,4 @@
-"""Random access to a gzip file."""
+"""Random access to a gzip file, or to a zlib stream within a file."""
 
 import bisect
 import functools
@@ -11,26 +11,27 @@ from qwpipe.errors import QwpipeError
 
 _PIECE = 2**16
 _MARKS = 512
+_EITHER_HEADER = 32 + zlib.MAX_WBITS
 
 
 class _Marks:
     """Copies of the decompressor at places that some read has passed, shared by a process's threads."""
 
-    def __init__(self, spacing: int) -> None:
+    def __init__(self, spacing: int, start: int) -> None:
         self.spacing, self.lock = spacing, threading.Lock()
-        self.places: list[tuple[int, int, Any]] = [(0, 0, zlib.decompressobj(31))]
+        self.places: list[tuple[int, int, Any]] = [(0, start, zlib.decompressobj(_EITHER_HEADER))]
 
 
 @functools.lru_cache(maxsize=4)
-def _marks(path: str, stamp: object, size: int) -> _Marks:
-    return _Marks(max(2**20, size // _MARKS))
+def _marks(path: str, stamp: object, size: int, start: int) -> _Marks:
+    return _Marks(max(2**20, size // _MARKS), start)
 
 
 class Gzipped(io.RawIOBase):
     """Reads from the nearest mark before the place wanted, instead of from the start of the file each time."""
 
-    def __init__(self, path: str, stamp: object, size: int) -> None:
-        self.name, self._marks = path, _marks(path, stamp, size)
+    def __init__(self, path: str, stamp: object, size: int, start: int = 0) -> None:
+        self.name, self._marks = path, _marks(path, stamp, size, start)
         self._file = open(path, "rb")  # noqa: SIM115
         self._at = -1
 
@@ -59,7 +60,7 @@ class Gzipped(io.RawIOBase):
         data = b""
         while not data:
             if stream.eof:  # files may be concatenated
-                stream = self._stream = zlib.decompressobj(31)
+                stream = self._stream = zlib.decompressobj(_EITHER_HEADER)
             self._file.seek(self._packed)
             packed = self._file.read(_PIECE)
             try:

@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from qwpipe.errors import QwpipeError
+
 BANDS_KEY, NO_BANDS = "spectral_dimension", "none"
 """The attribute that holds the user's choice: a dimension's name, or `NO_BANDS`."""
 VERTICAL = ("time", "depth", "twt")
@@ -16,6 +18,7 @@ _PLACES = {"z", *VERTICAL}.union(*_PLANES)
 _WAVELENGTH = re.compile(r"wave_?(length|number)|(^|_)(wl|wvl|wav|cwl|lambda)s?(_|$)|(^|_)bands?_?cent(er|re)")
 _SPECTRUM = re.compile(r"spectr(al|um)|^(fwhm|bbl)$")
 _BAND = re.compile(r"(^|_)(n|num)?(band|channel|chan)s?\d*(_|$)")
+_NO_SPECTRUM = re.compile(r"time|depth|twt|date|level|height|altitude|pressure|inline|crossline|trace|^[tz]$")
 _UNITS = re.compile(r"[nuµμ]m|(nano|micro)met(er|re)s?|microns?|angstroms?|cm\^?-1|1/cm")
 
 
@@ -55,7 +58,7 @@ def _plain(name: Any) -> str:
 
 
 def _named_for_wavelengths(array: xr.DataArray) -> set[Hashable]:
-    return {dim for dim in array.dims if _WAVELENGTH.search(_plain(dim)) or _SPECTRUM.search(_plain(dim))}
+    return {dim for dim in array.dims if names_wavelengths(dim) or _SPECTRUM.search(_plain(dim))}
 
 
 def _labelled_with_wavelengths(array: xr.DataArray) -> set[Hashable]:
@@ -63,7 +66,7 @@ def _labelled_with_wavelengths(array: xr.DataArray) -> set[Hashable]:
         coord.dims[0]
         for name, coord in array.coords.items()
         if coord.ndim == 1
-        and (name in ("fwhm", "bbl") or _WAVELENGTH.search(_plain(f"{name} {coord.attrs.get('standard_name', '')}")))
+        and (name in ("fwhm", "bbl") or names_wavelengths(f"{name} {coord.attrs.get('standard_name', '')}"))
     }
 
 
@@ -87,7 +90,7 @@ def _in_units(array: xr.DataArray) -> set[Hashable]:
 
 
 def _listed(array: xr.DataArray) -> set[Hashable]:
-    counts = {_count(value) for key, value in array.attrs.items() if _WAVELENGTH.search(_plain(key))}
+    counts = {_count(value) for key, value in array.attrs.items() if names_wavelengths(key)}
     return {dim for dim, n in array.sizes.items() if n > 2 and n in counts and _plain(dim) not in _PLACES}
 
 
@@ -100,3 +103,50 @@ def _count(value: Any) -> int:
     except (ValueError, TypeError):
         return 0
     return numbers.size if numbers.squeeze().ndim == 1 else 0
+
+
+def names_wavelengths(name: Any) -> bool:
+    return bool(_WAVELENGTH.search(_plain(name)))
+
+
+def image_axes(array: xr.DataArray) -> list[int]:
+    """The axes of a map or a picture, or up to three that may be; none for traces."""
+    names, spectral = [_plain(dim) for dim in array.dims], spectral_axis(array)
+    for plane in _PLANES:
+        if plane <= set(names):
+            return [axis for axis, name in enumerate(names) if name in plane and axis != spectral]
+    if names[-1] in VERTICAL and spectral is None:
+        return []
+    return [axis for axis, name in enumerate(names) if axis != spectral and name not in VERTICAL][-3:]
+
+
+def with_bands(array: xr.DataArray, bands: Any) -> xr.DataArray:
+    """`array` with the user's choice of the spectral dimension: its name or number, or `NO_BANDS`."""
+    if isinstance(bands, str) and bands not in array.dims:
+        bands = int(bands) if re.fullmatch(r"-?\d+", bands) else NO_BANDS if bands.lower() == NO_BANDS else bands
+    if isinstance(bands, int | np.integer) and not isinstance(bands, bool) and -array.ndim <= bands < array.ndim:
+        bands = str(array.dims[bands])
+    if not isinstance(bands, str) or bands not in (*map(str, array.dims), NO_BANDS):
+        raise QwpipeError(
+            f"bands is {bands!r}; give the spectral dimension of {dict(array.sizes)}, by its name or its number "
+            "from 0, or none"
+        )
+    return array.assign_attrs({BANDS_KEY: bands})
+
+
+def is_uncertain(array: xr.DataArray) -> bool:
+    """Whether it is a cube that may have a spectrum, though nothing shows along which axis."""
+    if sum(length > 1 for length in array.shape) < 3 or spectral_axis(array) is not None:
+        return False
+    is_dated = any(coord.ndim == 1 and coord.dtype.kind in "Mm" for coord in array.coords.values())
+    is_named = any(_NO_SPECTRUM.search(_plain(dim)) for dim in array.dims)
+    return not (is_dated or is_named or array.attrs.get(BANDS_KEY) == NO_BANDS)
+
+
+def describe_roles(array: xr.DataArray) -> str:
+    along = array.dims[temporal_axis(array)]
+    if spectral_axis(array) is not None:
+        return f"the spectrum runs along {along}"
+    if is_uncertain(array):
+        return f"no spectrum is known; if there is one, name its dimension with --bands, as in --bands {along}"
+    return f"no spectrum; traces run along {along}" if along in VERTICAL else "no spectrum"

@@ -14,12 +14,15 @@ from qwpipe.engine.progress import Progress
 from qwpipe.engine.schedulers import choose_executor
 from qwpipe.engine.workspace import SUFFIX
 from qwpipe.errors import QwpipeError
-from qwpipe.io.formats import choose_format
+from qwpipe.io.formats import Format, choose_format
+from qwpipe.io.matlab import name_as_image
 from qwpipe.io.outputs import Save, add_output
 from qwpipe.io.rasters import declared_packing
 from qwpipe.io.records import read_record
+from qwpipe.io.roles import BANDS_KEY, with_bands
 from qwpipe.io.zarr_reader import is_store
 from qwpipe.labelled.coefficients import Coefficients, numbered
+from qwpipe.labelled.nodata import check_nodata, fill_of, margin_of, refilled, with_nodata, without_margin
 from qwpipe.labelled.samples import Samples
 from qwpipe.labelled.selecting import select_part
 from qwpipe.labelled.storable import storable
@@ -33,6 +36,8 @@ def read(
     format: str | None = None,
     dims: Sequence[str] | None = None,
     select: Mapping[str, Any] | None = None,
+    bands: str | int | None = None,
+    nodata: float | str | None = None,
     storage_options: Mapping[str, Any] | None = None,
     **options: Any,
 ) -> Any:
@@ -52,12 +57,38 @@ def read(
         The part to use, by dimension: ``[first, last]`` or ``[first, last, every]`` in coordinate values,
         both ends included, or one value, which drops the dimension. A dimension without coordinates counts
         from 0. Nothing else is ever read.
+    bands : str or int, optional
+        The spectral dimension, by name or number, or ``"none"``. By default it is detected.
+    nodata : float or "none", optional
+        The stored value that marks empty samples, in place of the file's. By default the file's, or else that
+        of a margin which cannot be data.
     storage_options : dict, optional
         Passed to fsspec. They are never stored or logged.
     **options
         The format's own, such as ``variable`` or ``keys``; see docs/formats.md.
     """
-    at = _locate(path, storage_options)
+    at, nodata = _locate(path, storage_options), check_nodata(nodata)
+    data, chosen = open_plain(at, format, options)
+    if isinstance(data, xr.DataTree):
+        if bands is not None or nodata is not None:
+            raise QwpipeError("bands and nodata apply to samples, not to a coefficient store; remove them")
+        return arrange(data, dims, select)
+    data = arrange(data, dims, None)
+    if chosen.name == "matlab" and dims is None:
+        data = name_as_image(data if bands is None else with_bands(data, 2 if bands == "channel" else bands), at)
+    elif bands is not None:
+        data = with_bands(data, bands)
+    if (nodata := fill_of(data) if nodata is None else nodata) is not None:
+        data = with_nodata(data, nodata)
+    elif chosen.name != "png":
+        with storage_errors(f"cannot read {at}", [at]):
+            margin = margin_of(data, lambda array: arrange(array, None, select))
+        data = data if margin is None else without_margin(data, margin, at)
+    return arrange(data, None, select)
+
+
+def open_plain(at: Location, format: str | None, options: Mapping[str, Any]) -> tuple[Any, Format]:
+    """The data as its format's reader gives it, and that format."""
     with storage_errors(f"cannot read {at}", [at]):
         # A web server need not know a store's folder, only its files.
         if not (at.exists() or is_store(at)):
@@ -71,7 +102,22 @@ def read(
         data = chosen.call(chosen.load(chosen.reader), at, options=options)
         if chosen.lacks_attributes:
             data.attrs |= read_record(at)
-    return arrange(data, dims, select)
+    return data, chosen
+
+
+def gives_names(names: Sequence[str], /, path: Path, format: str | None = None, **source: Any) -> bool:
+    """Whether `names` are new ones for all the axes of a source that leaves some unnamed. The rest is as for `read`."""
+    at = _locate(path, source.get("storage_options"))
+    options = {k: v for k, v in source.items() if k not in ("select", "bands", "nodata", "storage_options")}
+    if "dims" in source or any(name.isdecimal() for name in names):
+        return False
+    with storage_errors(f"cannot read {at}", [at]):
+        if at.exists() and choose_format(at, format, options).name in ("segy", "su"):  # named, and slow to open
+            return False
+    data = open_plain(at, format, options)[0]
+    if not isinstance(data, xr.DataArray) or len(names) != data.ndim or set(names) <= set(data.dims):
+        return False
+    return all(old in (new, f"dim_{n}", "page") for n, (old, new) in enumerate(zip(data.dims, names, strict=True)))
 
 
 def _locate(path: Path, storage_options: Mapping[str, Any] | None) -> Location:
@@ -95,7 +141,10 @@ def arrange(data: Any, dims: Sequence[str] | None, select: Mapping[str, Any] | N
             raise QwpipeError(f"dims is {dims!r}; give {data.ndim} different names, for the lengths {data.shape}")
         if taken := set(dims) & (set(data.coords) - set(data.dims)):
             raise QwpipeError(f"{taken.pop()!r} already names a coordinate; give the dimension another name")
-        data = data.rename({old: new for old, new in zip(data.dims, dims, strict=True) if old != new})
+        names = {old: new for old, new in zip(data.dims, dims, strict=True) if old != new}
+        data = data.rename(names)
+        if str(data.attrs.get(BANDS_KEY)) in names:
+            data = data.assign_attrs({BANDS_KEY: str(names[data.attrs[BANDS_KEY]])})
     return select_part(data, select) if select else data
 
 
@@ -171,7 +220,8 @@ def prepare_save(
         data = data.assign_attrs(declared_packing(data))
     is_complex = isinstance(data, xr.DataArray) and data.dtype.kind == "c"  # which no other step takes
     if not (is_complex or isinstance(data, xr.Dataset)):
-        data = Samples.of(data, "write").array
+        data = Samples.as_given(data, "write").array
+        data = data if chosen.name in ("envi", "tiff", "png") else refilled(data)
     elif is_complex and not (data.ndim and data.size):
         raise QwpipeError(f"write was given an array of shape {data.shape}; give one that has samples")
     return Save(storable(data, chosen), at, chosen, options)

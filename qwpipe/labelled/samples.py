@@ -1,5 +1,6 @@
 """Arrays of samples as the operations take and return them, and the options that they all share."""
 
+import logging
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -12,14 +13,17 @@ from qwpipe.declaration import Result
 from qwpipe.engine.arrays import ArraySource, Index, Lazy
 from qwpipe.engine.graph import to_dask
 from qwpipe.engine.grid import Tiling, choose_tiling
-from qwpipe.engine.stages import NOTES, Arrays, Stage
+from qwpipe.engine.stages import NOTES, Arrays, Output, Stage
 from qwpipe.errors import QwpipeError, check_integer, suggest
 from qwpipe.io.packing import unpack_array
-from qwpipe.io.roles import spectral_axis, temporal_axis
+from qwpipe.io.roles import is_uncertain, spectral_axis, temporal_axis
 from qwpipe.io.sources import default_dims, lazy_of
 from qwpipe.labelled.history import check_records, describe_tiling, with_step
+from qwpipe.labelled.nodata import fill_of, margin_of, refilled, without_margin
 from qwpipe.labelled.options import Dims, Sizes, TilingOptions
 from qwpipe.transforms.base import MAX_AXES, working_dtype
+
+log = logging.getLogger("qwpipe")
 
 
 @dataclass(frozen=True)
@@ -33,6 +37,26 @@ class Samples:
 
     @classmethod
     def of(cls, data: Any, step: str, *, need_data: bool = False) -> "Samples":
+        """For a step: without a margin that cannot be data, and with a word on what was assumed of the axes."""
+        given = cls.as_given(data, step, need_data=need_data)
+        array = given.array
+        # A step on another's result has nothing new to tell.
+        if given.kind is xr.DataArray and not isinstance(given.lazy, Output) and is_uncertain(array):
+            log.warning(
+                "%s: nothing shows whether %s has a spectrum, so it is taken as a volume with traces along %s. "
+                "Name the spectral dimension with --bands, or confirm with --bands none (in Python, bands= of read, "
+                "or rename the dimension to channel)",
+                *(step, dict(array.sizes), array.dims[given.temporal]),
+            )
+        if isinstance(given.lazy, ArraySource) and (
+            margin := margin_of(array.copy(deep=False, data=to_dask(given.lazy)))
+        ):
+            array = without_margin(array, margin, f"{step}: the array")
+            return cls(array, lazy_of(array.variable), given.kind)
+        return given
+
+    @classmethod
+    def as_given(cls, data: Any, step: str, *, need_data: bool = False) -> "Samples":
         if isinstance(data, xr.DataTree):
             raise QwpipeError(f"{step} works on samples, but was given coefficients; put inverse before it")
         if isinstance(data, xr.Dataset):
@@ -155,10 +179,13 @@ class _Made(Result[Any]):
         source, with_removed = self.source, settings.pop("return_removed", False)
         settings |= self.resolved | describe_tiling(self.stage.tiling, source.array.dims)
         result = self._as_given(self.stage["samples"], with_step(source.array.attrs, step, **settings))
+        if isinstance(result, np.ndarray):
+            removed = source.array.values.astype(source.dtype) - result if with_removed else None
+            if (fill := fill_of(source.array)) is not None:  # an ndarray has no attribute to carry it
+                result = np.where(refilled(source.array).values == fill, result.dtype.type(fill), result)
+            return (result, removed) if with_removed else result
         if not with_removed:
             return result
-        if isinstance(result, np.ndarray):
-            return result, source.array.values.astype(source.dtype) - result
         return result, self._as_given(
             self._removed(), with_step(source.array.attrs, step, **settings, output="removed")
         )

@@ -59,6 +59,7 @@ class Built:
         """What each tiled step, by its number, made of the tiling options."""
         self._record = json.dumps({"pipeline": self.pipeline.resolved(), "versions": versions()})
         self._last: list[tuple[Place, Any, SaveKeys | ReportKeys]] = []
+        self._saved: list[tuple[Any, DataTarget]] = []
         self._place: Place = ()
         self._apply(self.pipeline.actions())
 
@@ -134,6 +135,7 @@ class Built:
         }
         target = add_output(self.job, files.prepare_save(marked, step.path, step.format, step.storage_options, options))
         self.outputs.append((self._place, step, target))
+        self._saved.append((data, target))
 
     def _add_report(self, data: Any, step: ReportKeys) -> None:
         if (
@@ -144,9 +146,7 @@ class Built:
             raise QwpipeError(
                 "report compares samples with a source of the same size; put it after inverse, or use qwpipe report"
             )
-        saved = [
-            t for _, _, t in self.outputs if isinstance(t.save.data, xr.DataArray) and t.save.data.data is data.data
-        ]
+        saved = [target for given, target in self._saved if given is data]
         if not saved:
             raise QwpipeError("report shows a saved result; put a save step just before it")
         truth = files.read(step.truth) if step.truth else self.truth()

@@ -13,6 +13,7 @@ import xarray as xr
 
 from qwpipe.engine.progress import Progress
 from qwpipe.errors import QwpipeError
+from qwpipe.io.roles import spectral_dim
 from qwpipe.labelled import files
 from qwpipe.labelled.selecting import pick, take_part
 from qwpipe.pipeline.builder import Built, Trial
@@ -84,7 +85,7 @@ def _choose(source: xr.DataArray, tiles: Mapping[Hashable, int], region: Mapping
     asked = {dim: pick(source, dim, wanted) for dim, wanted in region.items()}
     chosen = {dim: range(p, p + 1) if isinstance(p, int) else range(p.start, p.stop) for dim, p in asked.items()}
     sizes = {
-        dim: len(chosen[dim]) if dim in chosen else min(n, n if dim == "channel" else tiles.get(dim, 1))
+        dim: len(chosen[dim]) if dim in chosen else min(n, n if dim == spectral_dim(source) else tiles.get(dim, 1))
         for dim, n in source.sizes.items()
     }
     for dim in [*reversed(tiles), *(dim for dim in source.dims if dim not in tiles)]:

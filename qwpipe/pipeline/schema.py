@@ -66,10 +66,14 @@ class SourceKeys(PathModel):
     """Names for the dimensions, in place of the file's."""
     select: dict[str, float | list[int | float | None]] | None = None
     """The part to use, by dimension: `[first, last]` or `[first, last, every]` in coordinate values, or one value."""
+    bands: int | Text | None = None
+    """The spectral dimension, by name or by number from 0, or `none`. Default: detected."""
+    nodata: float | Text | None = None
+    """The stored value that marks empty samples, or `none`. Default: the file's, or that of a margin."""
     storage_options: dict[str, Any] | None = None
     """Passed to fsspec for a URL; never stored or logged."""
     variable: Text | None = None
-    """Zarr, NetCDF, HDF5: the array's name or path."""
+    """Zarr, NetCDF, HDF5, MATLAB: the array's name or path."""
     keys: dict[str, int | list[int]] | None = None
     """SEG-Y: the header byte of each dimension, as in `{inline: 9, crossline: 21}`; `{}` for plain traces."""
     domain: Annotated[Literal["time", "depth"], AnyCase] | None = None

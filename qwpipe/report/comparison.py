@@ -10,6 +10,7 @@ import xarray as xr
 
 from qwpipe.errors import QwpipeError
 from qwpipe.io.roles import BANDS_KEY, NO_BANDS, spectral_axis, spectral_dim, temporal_axis
+from qwpipe.labelled.nodata import fill_of
 from qwpipe.labelled.scoring import snr
 from qwpipe.labelled.selecting import take_part
 
@@ -52,7 +53,10 @@ def load_box(array: xr.DataArray, like: xr.DataArray) -> xr.DataArray:
             (source.values if usable else np.arange(like.sizes[dim]))[pick],
             source.attrs if usable else {},
         )
+    bare = bare.compute()
     values = np.asarray(bare, float)
+    if (fill := fill_of(array)) is not None:
+        values = np.where(bare.values == fill, np.nan, values)
     roles = {BANDS_KEY: str(spectral) if spectral in kept else NO_BANDS}
     box = xr.DataArray(np.where(np.isfinite(values), values, np.nan), coords, kept, attrs=roles)
     return box.transpose(..., along) if along in kept else box

@@ -50,7 +50,7 @@ def write_report(
     at, given = check_report_path(path, overwrite), {"Input": before, "Output": after, "Truth": truth}
     facts = {name: redact(os.fspath(item)) for name, item in given.items() if isinstance(item, str | os.PathLike)}
     before, after, truth = (
-        None if item is None else Samples.of(files.read(item) if name in facts else item, "report").array
+        None if item is None else Samples.as_given(files.read(item) if name in facts else item, "report").array
         for name, item in given.items()
     )
     if (

@@ -41,7 +41,7 @@ def deblur(
 ) -> Any:
     """Undo a known blur, and fill what is missing.
 
-    The method is split Bregman iterations with conjugate gradients. A ``channel`` dimension is not among the
+    The method is split Bregman iterations with conjugate gradients. A spectral dimension is not among the
     default `dims`. Nothing is assumed about samples past the edges, unless `boundary` is ``"periodic"``.
 
     Parameters
@@ -79,8 +79,8 @@ def deblur(
     names, dims = samples.array.dims, options["dims"]
     if dims is None and isinstance(kernel, xr.DataArray) and set(kernel.dims) <= set(names):
         dims = kernel.dims
-    elif dims is None and "channel" in names and 0 < np.ndim(kernel) < len(names):
-        dims = [dim for dim in names if dim != "channel"][-3:]
+    elif dims is None and samples.spectral is not None and 0 < np.ndim(kernel) < len(names):
+        dims = [dim for axis, dim in enumerate(names) if axis != samples.spectral][-3:]
     axes, options["dims"] = samples.axes(dims), dims
     psf = _check_kernel(kernel, samples, axes)
     if (lam is None) != (mu is None) or (lam is not None and sigma is not None):

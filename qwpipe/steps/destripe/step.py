@@ -8,12 +8,12 @@ from annotated_types import Interval
 
 from qwpipe.declaration import Default, step
 from qwpipe.errors import QwpipeError
+from qwpipe.io.roles import VERTICAL
 from qwpipe.labelled.options import Dims, TilingOptions
 from qwpipe.labelled.samples import Samples
 from qwpipe.steps.destripe.stages import Direction, destripe_stage
 
 log = logging.getLogger("qwpipe")
-_VERTICAL = ("time", "depth", "twt")
 _SHORTEST = 4
 _HALO = 16  # serves only to recognise a mute that ends just inside a tile
 
@@ -76,10 +76,10 @@ def _choose_axes(samples: Samples, along: Dims, dims: Dims) -> tuple[list[int], 
         raise QwpipeError(f"destripe needs a section or a cube, but works over {listed}; give two or three dims")
     asked = [] if along is None else _named_axes(samples, along, axes)
     rest = [axis for axis in axes if axis not in asked]
-    if not rest or (len(axes) == 3 and any(names[axis] in _VERTICAL for axis in asked)):
+    if not rest or (len(axes) == 3 and any(names[axis] in VERTICAL for axis in asked)):
         raise QwpipeError(f"along is {along!r}, but stripes run sideways, not down the traces; leave out the time axis")
     # In DAS a channel is a place, so an axis named for time goes before it.
-    time = max(rest, key=lambda axis: (names[axis] in _VERTICAL, axis == samples.temporal, axis))
+    time = max(rest, key=lambda axis: (names[axis] in VERTICAL, axis == samples.temporal, axis))
     lateral = [axis for axis in axes if axis != time]
     return [*lateral, time], _long_enough(samples, asked or lateral, every=bool(asked))
 

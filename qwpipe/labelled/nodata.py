@@ -1,0 +1,149 @@
+"""A no-data value that the user named, or that was recognised: NaN while steps work, and itself again in outputs."""
+
+import contextlib
+import json
+import logging
+import math
+import numbers
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from qwpipe.engine.arrays import Index, Lazy, Region, Source, block_counts
+from qwpipe.engine.graph import to_dask
+from qwpipe.engine.stages import Arrays, Stage
+from qwpipe.engine.windows import Layout
+from qwpipe.errors import QwpipeError
+from qwpipe.io.packing import Decoded, Packing
+from qwpipe.io.rasters import PACKING_KEY, Labels, Unpacked
+from qwpipe.io.roles import image_axes, spectral_axis
+from qwpipe.io.sources import lazy_of, lazy_variable
+from qwpipe.labelled.margins import find_margin
+
+log = logging.getLogger("qwpipe")
+NODATA_KEY, NO_VALUE = "undeclared_nodata", "none"
+"""The attribute that holds the value which the NaN stand for, or `NO_VALUE` where none is to be sought."""
+_SCALING = ("scale_factor", "add_offset", "_Unsigned")
+
+
+def check_nodata(nodata: Any) -> float | str | None:
+    if nodata is None:
+        return None
+    if isinstance(nodata, str) and nodata.lower() == NO_VALUE:
+        return NO_VALUE
+    if isinstance(nodata, str | numbers.Real) and not isinstance(nodata, bool):
+        with contextlib.suppress(ValueError):
+            return NO_VALUE if math.isnan(float(nodata)) else float(nodata)
+    raise QwpipeError(f"nodata is {nodata!r}; give the number that marks empty samples, or none")
+
+
+def fill_of(array: xr.DataArray) -> float | None:
+    """The value that the array's NaN stand for in a format that declares none."""
+    value = array.attrs.get(NODATA_KEY)
+    return float(value) if isinstance(value, numbers.Real) else None
+
+
+def with_nodata(array: xr.DataArray, nodata: float | str) -> xr.DataArray:
+    """An array of a source, with `nodata`, in the stored units, in place of what the source declares."""
+    source, value = lazy_of(array.variable), None if isinstance(nodata, str) else nodata
+    assert isinstance(source, Source)
+    stored = _stored(source)
+    if value is not None:
+        _check_fits(value, stored.dtype)
+    masked, is_scaled = _masked(source, value)
+    attrs = array.attrs | {NODATA_KEY: NO_VALUE if value is None or is_scaled else value}
+    if PACKING_KEY in attrs or not (is_scaled or value is None):
+        packing = {"dtype": stored.dtype.name} | json.loads(attrs.get(PACKING_KEY, "{}"))
+        attrs[PACKING_KEY] = json.dumps(packing | {"nodata": value})
+    return xr.DataArray(lazy_variable(array.dims, masked), array.coords, attrs=attrs).rename(array.name)
+
+
+def _check_fits(value: float, dtype: np.dtype) -> None:
+    if dtype.kind == "f":
+        return
+    if dtype.kind not in "iu" or value % 1 or not np.iinfo(dtype).min <= value <= np.iinfo(dtype).max:
+        raise QwpipeError(f"nodata is {value:g}, which no sample of {dtype} can hold; give the value as it is stored")
+
+
+def _stored(source: Source) -> Source:
+    return source.stored if isinstance(source, Unpacked | Decoded) else source
+
+
+def _masked(source: Source, value: float | None) -> tuple[Source, bool]:
+    """`source` with another no-data value, and whether it scales its numbers."""
+    stored, labels = _stored(source), Labels(value)
+    if isinstance(source, Decoded):
+        scaling = {key: item for key, item in source.packing.attrs.items() if key in _SCALING}
+        if scaling and (packing := Packing.of("the data", scaling | {"_FillValue": value}, stored.dtype)):
+            return Decoded(stored, packing), True
+    if isinstance(source, Unpacked):
+        labels.scale, labels.offset = source.scale, source.offset
+    is_scaled = labels.scale is not None or labels.offset is not None
+    return Unpacked(stored, labels) if is_scaled or value is not None else stored, is_scaled
+
+
+def margin_of(array: xr.DataArray, part: Callable[[xr.DataArray], xr.DataArray] | None = None) -> float | None:
+    """The stored value of a margin that would be taken for data. `part` cuts out what may be looked at."""
+    source = lazy_of(array.variable)
+    if NODATA_KEY in array.attrs or not isinstance(source, Source) or array.dtype.kind not in "iuf":
+        return None
+    if not image_axes(array):
+        return None
+    raw = xr.DataArray(lazy_variable(array.dims, _stored(source)), array.coords, attrs=array.attrs)
+    seen, raw = (array, raw) if part is None else (part(array), part(raw))
+    values, stored = lazy_of(seen.variable), lazy_of(raw.variable)
+    assert isinstance(values, Source) and isinstance(stored, Source)
+
+    def undeclared(region: Region) -> np.ndarray:
+        box = stored.read(region)
+        return box if source is _stored(source) else np.where(np.isnan(values.read(region)), np.nan, box)
+
+    try:
+        return find_margin(undeclared, seen.shape, image_axes(seen), spectral_axis(seen))
+    except QwpipeError:
+        return None  # damage is reported by the step that needs those samples
+
+
+def without_margin(array: xr.DataArray, value: float, name: object) -> xr.DataArray:
+    """Take a recognised margin as no-data, and say so."""
+    declared = json.loads(array.attrs.get(PACKING_KEY, "{}")).get("nodata")
+    if not value:  # steps leave runs of zeros out as they are, and a lone zero is data
+        log.info("%s has margins of 0, which are left out and stay 0; --nodata 0 would declare them", name)
+    elif declared is not None and not math.isnan(declared):
+        log.warning(
+            "%s declares %g as no-data, but has margins of %g, which are taken as data; "
+            "if they are empty, give --nodata %g (in Python, nodata= of read)",
+            *(name, declared, value, value),
+        )
+    else:
+        log.warning(
+            "%s has margins of %g, which is taken as no-data: left out, and written back as it was. "
+            "To change that, give --nodata VALUE or --nodata none (in Python, nodata= of read)",
+            *(name, value),
+        )
+        return with_nodata(array, value)
+    return array
+
+
+def refilled(array: xr.DataArray) -> xr.DataArray:
+    """With its undeclared no-data value again, in place of NaN."""
+    value = fill_of(array)
+    if value is None or array.dtype.kind != "f":
+        return array
+    lazy = lazy_of(array.variable)
+    untouched = isinstance(lazy, Unpacked) and lazy.nodata == value and lazy.scale is None and lazy.offset is None
+    return array.copy(deep=False, data=to_dask(_stored(lazy) if untouched else _filling(lazy, value)))  # type: ignore[arg-type]
+
+
+def _filling(lazy: Lazy, value: float) -> Lazy:
+    layout = Layout(lazy.shape, lazy.dtype, lazy.block, tuple(range(len(lazy.shape))))
+    grid, inputs = block_counts(lazy.shape, lazy.block), {"samples": layout.of(lazy)}
+    return Stage("nodata", grid, partial(_fill, value), inputs, {"samples": layout}, math.prod(lazy.block))["samples"]
+
+
+def _fill(value: float, index: Index, inputs: dict[str, Any]) -> Arrays:
+    values = inputs["samples"]
+    return {"samples": np.where(np.isnan(values), values.dtype.type(value), values)}
