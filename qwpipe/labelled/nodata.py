@@ -12,12 +12,12 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from qwpipe.engine.arrays import Index, Lazy, Region, Source, block_counts
+from qwpipe.engine.arrays import ArraySource, Index, Lazy, Region, Source, block_counts
 from qwpipe.engine.graph import to_dask
-from qwpipe.engine.stages import Arrays, Stage
+from qwpipe.engine.stages import Arrays, Output, Stage
 from qwpipe.engine.windows import Layout
 from qwpipe.errors import QwpipeError
-from qwpipe.io.packing import Decoded, Packing
+from qwpipe.io.packing import Decoded, Packing, unpack_array
 from qwpipe.io.rasters import PACKING_KEY, Labels, Unpacked
 from qwpipe.io.roles import image_axes, spectral_axis
 from qwpipe.io.sources import lazy_of, lazy_variable
@@ -26,6 +26,7 @@ from qwpipe.labelled.margins import find_margin
 log = logging.getLogger("qwpipe")
 NODATA_KEY, NO_VALUE = "undeclared_nodata", "none"
 """The attribute that holds the value which the NaN stand for, or `NO_VALUE` where none is to be sought."""
+_REMEDY = "give --nodata VALUE or --nodata none (in Python, nodata= of read)"
 _SCALING = ("scale_factor", "add_offset", "_Unsigned")
 
 
@@ -107,7 +108,7 @@ def margin_of(array: xr.DataArray, part: Callable[[xr.DataArray], xr.DataArray] 
         return None  # damage is reported by the step that needs those samples
 
 
-def without_margin(array: xr.DataArray, value: float, name: object) -> xr.DataArray:
+def without_margin(array: xr.DataArray, value: float, name: object, remedy: str = _REMEDY) -> xr.DataArray:
     """Take a recognised margin as no-data, and say so."""
     declared = json.loads(array.attrs.get(PACKING_KEY, "{}")).get("nodata")
     if not value:  # steps leave runs of zeros out as they are, and a lone zero is data
@@ -120,11 +121,22 @@ def without_margin(array: xr.DataArray, value: float, name: object) -> xr.DataAr
         )
     else:
         log.warning(
-            "%s has margins of %g, which is taken as no-data: left out, and written back as it was. "
-            "To change that, give --nodata VALUE or --nodata none (in Python, nodata= of read)",
-            *(name, value),
+            "%s has margins of %g, which is taken as no-data: left out, and written back as it was. To change that, %s",
+            *(name, value, remedy),
         )
         return with_nodata(array, value)
+    return array
+
+
+def for_step(array: xr.DataArray, lazy: Lazy, step: str) -> xr.DataArray:
+    """An array that did not come from `read`, with NaN for the value that it names, or that its margin holds."""
+    if (fill := fill_of(array)) is not None and not isinstance(lazy, Output | Unpacked):
+        return unpack_array(array.assign_attrs(_FillValue=fill))
+    if isinstance(lazy, ArraySource):
+        copied = array.copy(deep=False, data=to_dask(lazy))
+        if margin := margin_of(copied):
+            remedy = f"pass a DataArray whose attribute {NODATA_KEY} is another value or {NO_VALUE!r}"
+            return without_margin(copied, margin, f"{step}: the array", remedy)
     return array
 
 

@@ -19,7 +19,7 @@ from qwpipe.io.packing import unpack_array
 from qwpipe.io.roles import is_uncertain, spectral_axis, temporal_axis
 from qwpipe.io.sources import default_dims, lazy_of
 from qwpipe.labelled.history import check_records, describe_tiling, with_step
-from qwpipe.labelled.nodata import fill_of, margin_of, refilled, without_margin
+from qwpipe.labelled.nodata import fill_of, for_step, refilled
 from qwpipe.labelled.options import Dims, Sizes, TilingOptions
 from qwpipe.transforms.base import MAX_AXES, working_dtype
 
@@ -48,12 +48,8 @@ class Samples:
                 "or rename the dimension to channel)",
                 *(step, dict(array.sizes), array.dims[given.temporal]),
             )
-        if isinstance(given.lazy, ArraySource) and (
-            margin := margin_of(array.copy(deep=False, data=to_dask(given.lazy)))
-        ):
-            array = without_margin(array, margin, f"{step}: the array")
-            return cls(array, lazy_of(array.variable), given.kind)
-        return given
+        masked = for_step(array, given.lazy, step)
+        return given if masked is array else cls(masked, lazy_of(masked.variable), given.kind)
 
     @classmethod
     def as_given(cls, data: Any, step: str, *, need_data: bool = False) -> "Samples":

@@ -67,10 +67,16 @@ def test_a_copy_keeps_its_type_and_every_value(tmp_path):
     np.testing.assert_array_equal(np.load(tmp_path / "out.npy"), cube, strict=True)
 
 
+def test_a_store_that_xarray_opened_keeps_its_no_data(tmp_path):
+    qwpipe.write(qwpipe.read(flight_line(tmp_path, -9999)), tmp_path / "out.zarr")
+    result = qwpipe.denoise(xr.open_zarr(tmp_path / "out.zarr")["data"], quality="fast")
+    assert (np.isnan(result.values) == OUTSIDE).all()
+
+
 def test_an_ndarray_gets_its_margin_back():
     image = np.where(SCENE.outside, -9999, SCENE.noisy[..., 9])
     image[20, 20] = np.nan
-    result = qwpipe.denoise(image)
+    result = qwpipe.denoise(image, sigma=products.SIGMA)
     assert (result[SCENE.outside] == -9999).all() and np.isnan(result[20, 20])
     assert np.nanmax(abs(result - image)) < 5 * products.SIGMA
 
