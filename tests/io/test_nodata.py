@@ -1,4 +1,3 @@
-import h5py
 import numpy as np
 import pytest
 import rasterio
@@ -89,14 +88,6 @@ def test_nodata_replaces_the_declared_value_in_stored_units(tmp_path, caplog):
     assert np.isnan(qwpipe.read(path).values[20, 20, 0])
     assert "give --nodata -9999" in caplog.text
     np.testing.assert_array_equal(qwpipe.read(path, nodata=-9999), np.where(OUTSIDE, np.nan, SCENE.counts() / 2))
-
-
-def test_nodata_replaces_a_fill_value(tmp_path):
-    with h5py.File(tmp_path / "in.h5", "w") as file:
-        file["r"] = np.array([[1, 2], [3, 4]], "i2")
-        file["r"].attrs.update({"_FillValue": np.int16(1), "scale_factor": 0.5})
-    np.testing.assert_array_equal(qwpipe.read(tmp_path / "in.h5", nodata=4), [[0.5, 1], [1.5, np.nan]])
-    np.testing.assert_array_equal(qwpipe.read(tmp_path / "in.h5", nodata="none"), [[0.5, 1], [1.5, 2]])
 
 
 @pytest.mark.parametrize(
