@@ -136,7 +136,9 @@ class VariableSource(FileSource):
     ) -> None:
         self.stored_chunk = tuple(map(min, chunk, array.shape)) if chunk else None
         super().__init__(at, array.shape, dtype or array.dtype, name, getattr(array, "encoding", None), guard.mark)
-        self._name, self._array, self._guard = name, array, guard
+        self.name, self._array, self._guard = name, array, guard
+        self.encoding: dict[str, Any] = getattr(array, "encoding", {})
+        """What xarray applies to the stored numbers."""
 
     def read(self, region: Region) -> np.ndarray:
         with self._guard.reading():
@@ -150,7 +152,7 @@ class VariableSource(FileSource):
         except Exception as error:  # each codec and library has its own
             bounds = ", ".join(f"{part.start}:{part.stop}" for part in region)
             raise QwpipeError(
-                f"cannot read {self._name}[{bounds}] of {self.at}: {self.at.scrub(error)}; "
+                f"cannot read {self.name}[{bounds}] of {self.at}: {self.at.scrub(error)}; "
                 "the file is damaged or out of reach"
             ) from None
 

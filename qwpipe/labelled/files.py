@@ -22,7 +22,15 @@ from qwpipe.io.records import read_record
 from qwpipe.io.roles import BANDS_KEY, with_bands
 from qwpipe.io.zarr_reader import is_store
 from qwpipe.labelled.coefficients import Coefficients, numbered
-from qwpipe.labelled.nodata import check_nodata, fill_of, margin_of, refilled, with_nodata, without_margin
+from qwpipe.labelled.nodata import (
+    add_nodata,
+    check_nodata,
+    fill_of,
+    margin_of,
+    override_nodata,
+    refilled,
+    without_margin,
+)
 from qwpipe.labelled.samples import Samples
 from qwpipe.labelled.selecting import select_part
 from qwpipe.labelled.storable import storable
@@ -78,8 +86,10 @@ def read(
         data = name_as_image(data if bands is None else with_bands(data, 2 if bands == "channel" else bands), at)
     elif bands is not None:
         data = with_bands(data, bands)
-    if (nodata := fill_of(data) if nodata is None else nodata) is not None:
-        data = with_nodata(data, nodata)
+    if nodata is not None:
+        data = override_nodata(data, nodata)
+    elif (fill := fill_of(data)) is not None:
+        data = add_nodata(data, fill)
     elif chosen.name != "png":
         with storage_errors(f"cannot read {at}", [at]):
             margin = margin_of(data, lambda array: arrange(array, None, select))

@@ -21,13 +21,13 @@ from qwpipe.io.packing import Decoded, Packing, unpack_array
 from qwpipe.io.rasters import PACKING_KEY, Labels, Unpacked
 from qwpipe.io.roles import image_axes, spectral_axis
 from qwpipe.io.sources import lazy_of, lazy_variable
+from qwpipe.io.unmasking import undecoded
 from qwpipe.labelled.margins import find_margin
 
 log = logging.getLogger("qwpipe")
 NODATA_KEY, NO_VALUE = "undeclared_nodata", "none"
 """The attribute that holds the value which the NaN stand for, or `NO_VALUE` where none is to be sought."""
 _REMEDY = "give --nodata VALUE or --nodata none (in Python, nodata= of read)"
-_SCALING = ("scale_factor", "add_offset", "_Unsigned")
 
 
 def check_nodata(nodata: Any) -> float | str | None:
@@ -47,19 +47,45 @@ def fill_of(array: xr.DataArray) -> float | None:
     return float(value) if isinstance(value, numbers.Real) else None
 
 
-def with_nodata(array: xr.DataArray, nodata: float | str) -> xr.DataArray:
+def override_nodata(array: xr.DataArray, nodata: float | str) -> xr.DataArray:
     """An array of a source, with `nodata`, in the stored units, in place of what the source declares."""
-    source, value = lazy_of(array.variable), None if isinstance(nodata, str) else nodata
-    assert isinstance(source, Source)
+    stored, scaling = undecoded(_source(array))
+    value = None if isinstance(nodata, str) else nodata
+    if value is not None and "_Unsigned" not in scaling:
+        _check_fits(value, _stored(stored).dtype)
+    if not Packing.of("the data", scaling, stored.dtype):
+        return _masked(array, stored, value)
+    packing = Packing.of("the data", scaling | {"_FillValue": value}, stored.dtype)
+    assert packing is not None
+    attrs = {key: item for key, item in array.attrs.items() if key != PACKING_KEY} | {NODATA_KEY: NO_VALUE}
+    return _with_source(array, Decoded(stored, packing), attrs)
+
+
+def add_nodata(array: xr.DataArray, value: float) -> xr.DataArray:
+    """An array of a source, with `value` as no-data too."""
+    return _masked(array, _source(array), value)
+
+
+def _masked(array: xr.DataArray, source: Source, value: float | None) -> xr.DataArray:
+    """A raster is masked before it is scaled, since each of its bands has a scale of its own."""
     stored = _stored(source)
-    if value is not None:
-        _check_fits(value, stored.dtype)
-    masked, is_scaled = _masked(source, value)
+    labels = Labels(value, source.scale, source.offset) if isinstance(source, Unpacked) else Labels(value)
+    is_scaled = labels.scale is not None or labels.offset is not None
     attrs = array.attrs | {NODATA_KEY: NO_VALUE if value is None or is_scaled else value}
-    if PACKING_KEY in attrs or not (is_scaled or value is None):
+    if PACKING_KEY in attrs or value is not None:
         packing = {"dtype": stored.dtype.name} | json.loads(attrs.get(PACKING_KEY, "{}"))
         attrs[PACKING_KEY] = json.dumps(packing | {"nodata": value})
-    return xr.DataArray(lazy_variable(array.dims, masked), array.coords, attrs=attrs).rename(array.name)
+    return _with_source(array, Unpacked(stored, labels) if is_scaled or value is not None else stored, attrs)
+
+
+def _with_source(array: xr.DataArray, source: Source, attrs: dict[Any, Any]) -> xr.DataArray:
+    return xr.DataArray(lazy_variable(array.dims, source), array.coords, attrs=attrs).rename(array.name)
+
+
+def _source(array: xr.DataArray) -> Source:
+    source = lazy_of(array.variable)
+    assert isinstance(source, Source)
+    return source
 
 
 def _check_fits(value: float, dtype: np.dtype) -> None:
@@ -70,20 +96,7 @@ def _check_fits(value: float, dtype: np.dtype) -> None:
 
 
 def _stored(source: Source) -> Source:
-    return source.stored if isinstance(source, Unpacked | Decoded) else source
-
-
-def _masked(source: Source, value: float | None) -> tuple[Source, bool]:
-    """`source` with another no-data value, and whether it scales its numbers."""
-    stored, labels = _stored(source), Labels(value)
-    if isinstance(source, Decoded):
-        scaling = {key: item for key, item in source.packing.attrs.items() if key in _SCALING}
-        if scaling and (packing := Packing.of("the data", scaling | {"_FillValue": value}, stored.dtype)):
-            return Decoded(stored, packing), True
-    if isinstance(source, Unpacked):
-        labels.scale, labels.offset = source.scale, source.offset
-    is_scaled = labels.scale is not None or labels.offset is not None
-    return Unpacked(stored, labels) if is_scaled or value is not None else stored, is_scaled
+    return source.stored if isinstance(source, Unpacked) else source
 
 
 def margin_of(array: xr.DataArray, part: Callable[[xr.DataArray], xr.DataArray] | None = None) -> float | None:
@@ -95,8 +108,7 @@ def margin_of(array: xr.DataArray, part: Callable[[xr.DataArray], xr.DataArray] 
         return None
     raw = xr.DataArray(lazy_variable(array.dims, _stored(source)), array.coords, attrs=array.attrs)
     seen, raw = (array, raw) if part is None else (part(array), part(raw))
-    values, stored = lazy_of(seen.variable), lazy_of(raw.variable)
-    assert isinstance(values, Source) and isinstance(stored, Source)
+    values, stored = _source(seen), _source(raw)
 
     def undeclared(region: Region) -> np.ndarray:
         box = stored.read(region)
@@ -124,7 +136,7 @@ def without_margin(array: xr.DataArray, value: float, name: object, remedy: str 
             "%s has margins of %g, which is taken as no-data: left out, and written back as it was. To change that, %s",
             *(name, value, remedy),
         )
-        return with_nodata(array, value)
+        return add_nodata(array, value)
     return array
 
 
@@ -146,8 +158,9 @@ def refilled(array: xr.DataArray) -> xr.DataArray:
     if value is None or array.dtype.kind != "f":
         return array
     lazy = lazy_of(array.variable)
-    untouched = isinstance(lazy, Unpacked) and lazy.nodata == value and lazy.scale is None and lazy.offset is None
-    return array.copy(deep=False, data=to_dask(_stored(lazy) if untouched else _filling(lazy, value)))  # type: ignore[arg-type]
+    if isinstance(lazy, Unpacked) and lazy.nodata == value and lazy.scale is None and lazy.offset is None:
+        return array.copy(deep=False, data=to_dask(lazy.stored))  # a plain copy keeps its type
+    return array.copy(deep=False, data=to_dask(_filling(lazy, value)))
 
 
 def _filling(lazy: Lazy, value: float) -> Lazy:

@@ -1,3 +1,4 @@
+import h5py
 import numpy as np
 import pytest
 import rasterio
@@ -90,6 +91,14 @@ def test_nodata_replaces_the_declared_value_in_stored_units(tmp_path, caplog):
     np.testing.assert_array_equal(qwpipe.read(path, nodata=-9999), np.where(OUTSIDE, np.nan, SCENE.counts() / 2))
 
 
+def test_nodata_replaces_a_fill_value(tmp_path):
+    with h5py.File(tmp_path / "in.h5", "w") as file:
+        file["r"] = np.array([[1, 2], [3, 4]], "i2")
+        file["r"].attrs.update({"_FillValue": np.int16(1), "scale_factor": 0.5})
+    np.testing.assert_array_equal(qwpipe.read(tmp_path / "in.h5", nodata=4), [[0.5, 1], [1.5, np.nan]])
+    np.testing.assert_array_equal(qwpipe.read(tmp_path / "in.h5", nodata="none"), [[0.5, 1], [1.5, 2]])
+
+
 @pytest.mark.parametrize(
     ("values", "flat"),
     [
@@ -112,3 +121,11 @@ def test_flat_data_is_no_margin(tmp_path, caplog, values, flat):
 def test_an_impossible_nodata_is_refused(tmp_path, nodata, message):
     with pytest.raises(qwpipe.QwpipeError, match=message):
         qwpipe.read(flight_line(tmp_path, 0, "u2"), nodata=nodata)
+
+
+def test_a_margin_in_scaled_netcdf_keeps_its_physical_value(tmp_path):
+    products.write_cf(tmp_path / "in.nc", np.where(OUTSIDE, np.int16(-9999), SCENE.counts()), scale_factor=0.5)
+    data = qwpipe.read(tmp_path / "in.nc")
+    assert (np.isnan(data.values) == OUTSIDE).all()
+    qwpipe.write(data, tmp_path / "out.npy")
+    assert (np.load(tmp_path / "out.npy")[OUTSIDE] == -4999.5).all()

@@ -1,0 +1,30 @@
+"""The numbers that a file stores, from under the no-data rules and the scale by which its reader unpacks them."""
+
+import posixpath
+from typing import Any
+
+import xarray as xr
+
+from qwpipe.engine.arrays import Source
+from qwpipe.io.guards import Guard
+from qwpipe.io.packing import Decoded
+from qwpipe.io.sources import DECODED_KEYS, VariableSource
+
+_SCALING = ("scale_factor", "add_offset", "_Unsigned")
+
+
+def undecoded(source: Source) -> tuple[Source, dict[str, Any]]:
+    """A NetCDF, HDF5 or Zarr array as it is stored, and the CF attributes that scale it. Others stay as they are."""
+    attrs: dict[str, Any] = {}
+    if isinstance(source, Decoded):
+        source, attrs = source.stored, source.packing.attrs
+    if isinstance(source, VariableSource) and source.encoding.keys() & DECODED_KEYS:
+        source, attrs = _reopened(source), source.encoding
+    return source, {key: value for key, value in attrs.items() if key in _SCALING}
+
+
+def _reopened(source: VariableSource) -> Source:
+    at, (group, name) = source.at, posixpath.split(source.name)
+    options: Any = {"engine": "scipy"} if at.read(0, 3) == b"CDF" else {"engine": "h5netcdf", "phony_dims": "sort"}
+    with xr.open_dataset(at.url, group=group or None, cache=False, decode_cf=False, **options) as dataset:
+        return VariableSource(at, source.name, dataset.variables[name], source.stored_chunk, Guard(at))
