@@ -115,11 +115,13 @@ def info(file: str, **flags: Any) -> None:
     click.Argument(["after"]),
     click.Argument(["out"], metavar="OUT.html"),
     Flag("--truth", metavar="PATH", help="The clean data, for SNR, PSNR and SSIM."),
-    shared.KEYS,
+    *SOURCE,
     shared.OVERWRITE,
 )
 def report(before: str, after: str, out: str, truth: str | None, overwrite: bool, **flags: Any) -> None:
     """Write a QC page: input, output and removed part, spectra, and leaked signal.
+
+    --variable, --bands and --nodata apply to BEFORE.
 
     \b
     Example:
@@ -128,10 +130,12 @@ def report(before: str, after: str, out: str, truth: str | None, overwrite: bool
     from qwpipe.labelled.files import read
     from qwpipe.report.page import write_report
 
-    def opened(path: str | None) -> Any:
-        return read(**shared.source_of(path, flags)) if path and flags["keys"] and not path.endswith(".zarr") else path
+    def opened(path: str | None, own: bool = False) -> Any:
+        options = {key: flags[key] for key in ("variable", "bands", "nodata") if own}
+        options["keys"] = None if not path or path.endswith(".zarr") else flags["keys"]
+        return read(**shared.source_of(path, options)) if path and shared.given(**options) else path
 
-    write_report(opened(before), opened(after), out, truth=opened(truth), overwrite=overwrite)
+    write_report(opened(before, own=True), opened(after), out, truth=opened(truth), overwrite=overwrite)
     print(f"Report: {out}")
 
 

@@ -50,6 +50,8 @@ def _flag(key: str, field: Any, heading: str) -> Flag:
 
     name, members, choices = f"--{_hyphenated(key)}", members_of(field.annotation), choices_of(field.annotation)
     settings: dict[str, Any] = {"heading": heading, "help": _unmarked(meaning_of(field))}
+    if key == "dims":
+        settings["help"] += " Or names for all the axes of a file that has none, as in channel,y,x."
     if members == [bool]:
         return Flag(
             f"{name}/--no-{name[2:]}" if field.default else name, f"key_{key}", is_flag=True, default=None, **settings

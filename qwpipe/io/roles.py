@@ -146,7 +146,7 @@ def is_uncertain(array: xr.DataArray) -> bool:
 def describe_roles(array: xr.DataArray) -> str:
     along = array.dims[temporal_axis(array)]
     if spectral_axis(array) is not None:
-        return f"the spectrum runs along {along}"
+        return f"the spectrum runs along {along}" if array.sizes[along] > 1 else "one band"
     if is_uncertain(array):
-        return f"no spectrum is known; if there is one, name its dimension with --bands, as in --bands {along}"
-    return f"no spectrum; traces run along {along}" if along in VERTICAL else "no spectrum"
+        return "no spectrum is known; if there is one, name its dimension with --bands"
+    return f"no spectrum; traces run along {along}" if along == array.dims[-1] and along in VERTICAL else "no spectrum"

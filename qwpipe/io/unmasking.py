@@ -17,9 +17,9 @@ def undecoded(source: Source) -> tuple[Source, dict[str, Any]]:
     """A NetCDF, HDF5 or Zarr array as it is stored, and the CF attributes that scale it. Others stay as they are."""
     attrs: dict[str, Any] = {}
     if isinstance(source, Decoded):
-        source, attrs = source.stored, source.packing.attrs
+        attrs, source = source.packing.attrs, source.stored
     if isinstance(source, VariableSource) and source.encoding.keys() & DECODED_KEYS:
-        source, attrs = _reopened(source), source.encoding
+        attrs, source = source.encoding, _reopened(source)
     return source, {key: value for key, value in attrs.items() if key in _SCALING}
 
 

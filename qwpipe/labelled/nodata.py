@@ -73,7 +73,7 @@ def _masked(array: xr.DataArray, source: Source, value: float | None) -> xr.Data
     is_scaled = labels.scale is not None or labels.offset is not None
     attrs = array.attrs | {NODATA_KEY: NO_VALUE if value is None or is_scaled else value}
     if PACKING_KEY in attrs or value is not None:
-        packing = {"dtype": stored.dtype.name} | json.loads(attrs.get(PACKING_KEY, "{}"))
+        packing = {"dtype": stored.dtype.name} | json.loads(array.attrs.get(PACKING_KEY, "{}"))
         attrs[PACKING_KEY] = json.dumps(packing | {"nodata": value})
     return _with_source(array, Unpacked(stored, labels) if is_scaled or value is not None else stored, attrs)
 

@@ -43,9 +43,9 @@ class Samples:
         # A step on another's result has nothing new to tell.
         if given.kind is xr.DataArray and not isinstance(given.lazy, Output) and is_uncertain(array):
             log.warning(
-                "%s: nothing shows whether %s has a spectrum, so it is taken as a volume with traces along %s. "
-                "Name the spectral dimension with --bands, or confirm with --bands none (in Python, bands= of read, "
-                "or rename the dimension to channel)",
+                "%s: nothing shows whether %s has a spectrum, so it is taken as a volume whose traces, or for the "
+                "subspace method its spectra, run along %s. Name the spectral dimension with --bands, "
+                "or confirm with --bands none (in Python, bands= of read, or rename the dimension to channel)",
                 *(step, dict(array.sizes), array.dims[given.temporal]),
             )
         masked = for_step(array, given.lazy, step)

@@ -37,6 +37,10 @@ def central_box(array: xr.DataArray) -> dict[Hashable, range | int]:
 def load_box(array: xr.DataArray, like: xr.DataArray) -> xr.DataArray:
     """The central box of `like`, from an array of the same shape, with the temporal dimension last."""
     array = array.transpose(*like.dims) if set(array.dims) == set(like.dims) and array.dims != like.dims else array
+    bands, place = spectral_axis(array), spectral_axis(like)
+    if bands is not None and place is not None and array.ndim == like.ndim and bands != place:
+        order = [dim for dim in array.dims if dim != array.dims[bands]]  # a raster file has its bands last
+        array = array.transpose(*order[:place], array.dims[bands], *order[place:])
     if array.shape != like.shape or array.dtype.kind not in "biuf":
         raise QwpipeError(
             f"a report compares real arrays of one shape, not {dict(like.sizes)} with {array.dtype} in {dict(array.sizes)}"

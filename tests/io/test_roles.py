@@ -10,6 +10,7 @@ from qwpipe.cli import app
 from qwpipe.io.roles import describe_roles, spectral_axis, temporal_axis
 from qwpipe.labelled.coefficients import Coefficients
 from qwpipe.labelled.history import steps_of
+from qwpipe.report.comparison import Comparison, load_box
 from tests.io import products
 
 NM = np.linspace(400, 900, 6)
@@ -101,6 +102,13 @@ def test_flags_name_the_bands(first, monkeypatch, flags, expected):
     source = qwpipe.read(**pipelines[0]["source"])
     assert source.dims == expected
     assert method_of(qwpipe.denoise(source, **pipelines[0]["steps"][0]["denoise"])) == "subspace"
+
+
+def test_a_report_lines_up_the_bands_of_input_and_output(first):
+    before = qwpipe.read(first, bands=0)
+    after = before.rename(dim_0="channel", dim_1="y", dim_2="x").transpose("y", "x", "channel")
+    boxes = Comparison(load_box(before, before), load_box(after, before), None)
+    assert boxes.is_spectral and not boxes.removed.any()
 
 
 def test_the_position_of_the_bands_does_not_change_the_result():
