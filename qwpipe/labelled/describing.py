@@ -12,6 +12,7 @@ from qwpipe.engine.locations import Location
 from qwpipe.engine.sizes import format_size
 from qwpipe.errors import QwpipeError
 from qwpipe.io.formats import choose_format
+from qwpipe.io.roles import describe_roles
 from qwpipe.io.segy import summary
 from qwpipe.labelled import files
 from qwpipe.labelled.coefficients import SOURCE_KEY, TILING_KEY, TRANSFORM_KEY
@@ -50,6 +51,7 @@ def _samples(array: xr.DataArray) -> list[str]:
         f"  {dim}: {size:,}" + (f", {_range(array[dim])}" if dim in array.coords else "")
         for dim, size in array.sizes.items()
     ]
+    lines.append(f"Axes        {describe_roles(array)}")
     lines += summary.describe_geometry(array)
     for name in ("cdp_x", "cdp_y", "wavelength"):
         if name in array.coords and name not in array.dims:
