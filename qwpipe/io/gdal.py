@@ -1,13 +1,17 @@
 """Access to GDAL, for the raster formats."""
 
 import contextlib
+import tempfile
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
+from pathlib import Path
 from typing import Any
 
 from qwpipe.errors import QwpipeError, require
-from qwpipe.io.places import IDENTITY, Place, Point
+from qwpipe.io.places import IDENTITY, WGS84, Place, Point
 
+MAP_KEYS = ("map info", "projection info", "coordinate system string")
+"""Those of an ENVI header."""
 _CACHE_BYTES = 2**24
 GDAL_BYTES = _CACHE_BYTES + 6 * 10**7  # what GDAL and PROJ add to a process
 
@@ -17,7 +21,7 @@ def dataset(path: str, mode: str = "r", **options: Any) -> Iterator[Any]:
     """An open GDAL dataset. Each read opens its own, as one cannot be shared between threads."""
     rasterio = require("rasterio", "raster")
     try:
-        with rasterio.Env(GDAL_CACHEMAX=_CACHE_BYTES, GDAL_PNG_WHOLE_IMAGE_OPTIM="NO"):
+        with rasterio.Env(GDAL_CACHEMAX=_CACHE_BYTES, GDAL_PNG_WHOLE_IMAGE_OPTIM="NO", GDAL_TIFF_INTERNAL_MASK="YES"):
             warnings.filterwarnings("ignore", category=rasterio.errors.NotGeoreferencedWarning)
             with rasterio.open(path, mode, **options) as opened:
                 yield opened
@@ -51,3 +55,19 @@ def placement(place: Place) -> dict[str, Any]:
     if place.rpcs:
         options["rpcs"] = require("rasterio.rpc", "raster").RPC(**place.rpcs)
     return options
+
+
+def in_degrees(points: list[Point], crs: str) -> list[Point]:
+    transform = require("rasterio.warp", "raster").transform
+    xs, ys = transform(crs, WGS84, [p.x for p in points], [p.y for p in points])
+    return [p._replace(x=x, y=y) for p, x, y in zip(points, xs, ys, strict=True)]
+
+
+def read_map_keys(fields: Mapping[str, str]) -> Place:
+    """GDAL knows how ENVI spells projections. It is shown just those keys, for a file of one pixel."""
+    keys = "".join(f"{key} = {' '.join(fields[key].split())}\n" for key in MAP_KEYS if key in fields)
+    with tempfile.TemporaryDirectory() as folder:
+        Path(folder, "pixel.img").write_bytes(bytes(2))
+        Path(folder, "pixel.hdr").write_text(f"ENVI\nsamples = 1\nlines = 1\nbands = 1\ndata type = 2\n{keys}", "utf-8")
+        with dataset(str(Path(folder, "pixel.img")), driver="ENVI") as opened:
+            return georeference(opened)

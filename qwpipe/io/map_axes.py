@@ -48,7 +48,7 @@ def grid_mapping(array: xr.DataArray) -> Mapping[Any, Any]:
     marks = {"crs_wkt", "spatial_ref", "GeoTransform", "grid_mapping_name", "gcps", "rpcs"}
     names = [str(array.attrs.get("grid_mapping")), "spatial_ref", *array.coords]
     found = (array.coords[name].attrs for name in names if name in array.coords and not array.coords[name].ndim)
-    attrs = next((attrs for attrs in found if marks & attrs.keys()), {})
+    attrs: Mapping[Any, Any] = next((attrs for attrs in found if marks & attrs.keys()), {})
     if "grid_mapping_name" in attrs and not {"crs_wkt", "spatial_ref"} & attrs.keys():
         if importlib.util.find_spec("pyproj") is None:
             return attrs

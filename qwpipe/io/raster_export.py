@@ -13,7 +13,7 @@ from qwpipe.errors import QwpipeError
 from qwpipe.io import map_axes
 from qwpipe.io.exports import Export, Pieces, holds_exactly
 from qwpipe.io.places import IDENTITY, WGS84, Cut, Place, cut_of, grid_axes
-from qwpipe.io.rasters import CHANNEL_NUMBERS, OFFSET, PACKING_KEY, SCALE, Labels
+from qwpipe.io.rasters import CHANNEL_NUMBERS, OFFSET, PACKING_KEY, SCALE, SOURCE_BAND, Labels
 from qwpipe.io.roles import spectral_axis
 
 log = logging.getLogger("qwpipe")
@@ -32,10 +32,15 @@ def raster_order(array: xr.DataArray) -> list[Hashable]:
     return [*(dim for dim in array.dims if dim not in (*plane, *channel)), *plane, *channel]
 
 
+def is_from_rioxarray(array: xr.DataArray) -> bool:
+    """Its ``band`` numbers the file's bands from 1, and its attributes are the file's tags."""
+    return "band" in array.coords and array["band"].dtype.kind in "iu" and "spatial_ref" in array.coords
+
+
 class RasterExport(Export):
     """Sees the array as (y, x, channel), with `labels` as the input had them and as far as they still hold."""
 
-    def __init__(self, array: xr.DataArray, name: str, fastest: Sequence[int]) -> None:
+    def __init__(self, array: xr.DataArray, name: str, fastest: Sequence[int], whole_pixels: bool = False) -> None:
         if array.dtype.kind == "c" or array.dtype.itemsize > 8 or array.ndim not in (2, 3):
             raise QwpipeError(
                 f"{name} takes a real image with channels or without, not {array.dtype} in {dict(array.sizes)}; write to .zarr"
@@ -44,7 +49,9 @@ class RasterExport(Export):
         super().__init__(array.transpose(*raster_order(array)), name)
         self.array.encoding["chunks"] = [chunks[dim] for dim in self.array.dims]
         self.shape = (*self.array.shape, 1)[:3]
-        self.pieces = Pieces(self.array, [axis for axis in fastest if axis < array.ndim])
+        self.pieces = Pieces(
+            self.array, [axis for axis in fastest if axis < array.ndim], range(2, array.ndim) if whole_pixels else ()
+        )
         self.memory = 5 * int(np.prod(self.pieces.block)) * max(array.dtype.itemsize, 4)
         try:
             self._read_labels()
@@ -60,16 +67,49 @@ class RasterExport(Export):
         packing = json.loads(array.attrs.get(PACKING_KEY, "{}"))
         self.stored_dtype = np.dtype(packing.get("dtype", np.uint8 if array.dtype == bool else array.dtype))
         self.labels = Labels(packing.get("nodata"), self.per_channel(SCALE), self.per_channel(OFFSET))
+        # rioxarray leaves scales that differ by band unapplied, so they are only written.
+        self._scales_to_undo = self.labels.scale is not None or self.labels.offset is not None
+        if is_from_rioxarray(array) and not self._scales_to_undo:
+            self.labels.scale, self.labels.offset = self._listed("scales", float), self._listed("offsets", float)
         spectrum = self._wavelength_name()
-        for label in (*CHANNEL_NUMBERS, "channel_name"):
-            if (values := self.per_channel(spectrum if label == "wavelength" else label)) is not None:
-                self.labels.channels[label] = values.astype(float) if label in CHANNEL_NUMBERS else values
+        for label in CHANNEL_NUMBERS:
+            values = self.per_channel(spectrum if label == "wavelength" else label)
+            values = self._listed(label, float) if values is None else values.astype(float)
+            values = self._listed(label + "s", float) if values is None else values
+            if values is not None:
+                self.labels.channels[label] = values
+        names = self.per_channel("channel_name")
+        if (names := self._listed("long_name", str) if names is None else names) is not None:
+            self.labels.channels["channel_name"] = names
         if "wavelength" in self.labels.channels:
-            self.labels.wavelength_units = array[spectrum].attrs.get("units")
+            own = array[spectrum].attrs.get("units") if spectrum in array.coords else None
+            self.labels.wavelength_units = own or array.attrs.get("wavelength_units")
+
+    def _listed(self, key: str, kind: type) -> np.ndarray | None:
+        """An attribute that has an item for each of the source's bands."""
+        items = self.array.attrs.get(key)
+        if isinstance(items, str) and kind is float:
+            items = items.strip("{}[] ").replace(",", " ").split()
+        if not isinstance(items, list | tuple) or (kept := self.source_bands(len(items))) is None:
+            return None
+        try:
+            return np.array(items, kind)[kept]
+        except (ValueError, TypeError):
+            return None
+
+    def source_bands(self, count: int) -> list[int] | None:
+        """For each channel, its index among the `count` bands of the source; None if that is not known."""
+        name = "band" if is_from_rioxarray(self.array) else SOURCE_BAND
+        numbers = self.per_channel(name)
+        if numbers is None:
+            return list(range(count)) if count == self.shape[2] else None
+        return [int(n) - 1 for n in numbers] if np.isin(numbers, np.arange(1, count + 1)).all() else None
 
     def _wavelength_name(self) -> Hashable:
         """The coordinate ``wavelength``; or the spectral dimension's own, unless it only numbers the bands."""
         dim = self.array.dims[-1]
+        if "wavelengths" in self.array.coords and "wavelength" not in self.array.coords:
+            return "wavelengths"
         if "wavelength" in self.array.coords or dim not in self.array.coords or spectral_axis(self.array) != 2:
             return "wavelength"
         own = self.array[dim]
@@ -126,6 +166,9 @@ class RasterExport(Export):
             return replace(self.labels.place, crs=self._swath.crs, transform=None, points=points)
         return self.labels.place
 
+    def pack_as(self, labels: Labels) -> None:
+        self.labels, self._scales_to_undo = labels, True
+
     def region(self, piece: int) -> Region:
         return (*self.pieces[piece], slice(0, 1))[:3]
 
@@ -133,9 +176,9 @@ class RasterExport(Export):
         """A piece in the stored units, with the no-data value for NaN, but not yet rounded."""
         region, labels = self.region(piece), self.labels
         values = np.atleast_3d(self.array.variable[self.pieces[piece]].values)
-        if labels.offset is not None:
+        if labels.offset is not None and self._scales_to_undo:
             values = values - labels.offset[region[2]].astype(np.result_type(values.dtype, np.float32))
-        if labels.scale is not None:
+        if labels.scale is not None and self._scales_to_undo:
             values = values / labels.scale[region[2]].astype(np.result_type(values.dtype, np.float32))
         if labels.nodata is not None and values.dtype.kind == "f":
             with np.errstate(over="ignore"):

@@ -20,6 +20,8 @@ from qwpipe.io.sources import lazy_variable
 
 DIMS = ("y", "x", "channel")
 PACKING_KEY, SCALE, OFFSET = "raster_packing", "packing_scale", "packing_offset"
+SOURCE_BAND = "source_band"
+"""The coordinate that numbers the channels as their file did, from 1."""
 CHANNEL_NUMBERS = ("wavelength", "fwhm", "bbl")
 
 
@@ -33,9 +35,13 @@ class Labels:
     channels: dict[str, np.ndarray] = field(default_factory=dict)
     """Any of wavelength, fwhm, bbl and channel_name."""
     wavelength_units: str | None = None
+    dtype: str | None = None
+    """The file's, where its source has widened it for NaN."""
     place: Place = field(default_factory=Place)
     counts_pixels: bool = False
     """Whether `attrs` refer to pixel positions, so that coordinates must show a later crop."""
+    counts_channels: bool = False
+    """Likewise for the positions of channels."""
     attrs: dict[str, Any] = field(default_factory=dict)
 
 
@@ -87,7 +93,11 @@ def label_raster(stored: Source, labels: Labels, dims: Sequence[str] = DIMS) -> 
         coords |= {
             name: ("channel", v) for name, v in ((SCALE, labels.scale), (OFFSET, labels.offset)) if v is not None
         }
-    attrs = labels.attrs | {PACKING_KEY: json.dumps({"dtype": stored.dtype.name, "nodata": labels.nodata})}
+        if labels.counts_channels:
+            coords[SOURCE_BAND] = ("channel", np.arange(1, stored.shape[-1] + 1))
+    attrs = labels.attrs | {
+        PACKING_KEY: json.dumps({"dtype": labels.dtype or stored.dtype.name, "nodata": labels.nodata})
+    }
     coords |= _map_coords(labels, dict(zip(dims, stored.shape, strict=True)))
     attrs |= {"grid_mapping": "spatial_ref"} if "spatial_ref" in coords else {}
     packed = labels.nodata is not None or labels.scale is not None or labels.offset is not None
@@ -110,12 +120,14 @@ def _map_coords(labels: Labels, sizes: dict[str, int]) -> dict[str, Any]:
 
 def declared_packing(array: xr.DataArray) -> dict[str, str]:
     """The attribute by which an export keeps the type and the no-data value of an array that only marks gaps."""
-    fill = array.attrs.get("_FillValue", array.attrs.get("missing_value"))
-    scaled = np.any(array.attrs.get("scale_factor", 1) != 1) or np.any(array.attrs.get("add_offset", 0) != 0)
-    if not isinstance(fill, numbers.Real) or scaled or "_Unsigned" in array.attrs or array.dtype.kind not in "iuf":
+    attrs, dtype = array.attrs, array.dtype
+    if not {"_FillValue", "missing_value", PACKING_KEY} & attrs.keys() and dtype.kind == "f":
+        attrs = attrs | array.encoding  # where xarray and rioxarray put what they have applied
+        dtype = np.dtype(array.encoding.get("dtype", dtype))
+    fill = attrs.get("_FillValue", attrs.get("missing_value"))
+    scaled = np.any(attrs.get("scale_factor", 1) != 1) or np.any(attrs.get("add_offset", 0) != 0)
+    if not isinstance(fill, numbers.Real) or scaled or "_Unsigned" in attrs or dtype.kind not in "iuf":
         return {}
-    if array.dtype.kind != "f" and not holds_exactly(
-        np.array(float(fill)), (np.iinfo(array.dtype).min, np.iinfo(array.dtype).max)
-    ):
+    if dtype.kind != "f" and not holds_exactly(np.array(float(fill)), (np.iinfo(dtype).min, np.iinfo(dtype).max)):
         return {}
-    return {PACKING_KEY: json.dumps({"dtype": array.dtype.name, "nodata": float(fill)})}
+    return {PACKING_KEY: json.dumps({"dtype": dtype.name, "nodata": float(fill)})}

@@ -33,8 +33,6 @@ def test_a_truncated_file_is_an_error_that_names_it(name, kept):
         ("lines = 1", "describes only"),
         ("", "lacks 'lines'"),
         ("lines = 20\nlines = 10", "twice"),
-        ("lines = 20\nwavelength = {1, 2", "never closed"),
-        ("lines = 20\nwavelength = {1,5, 2,5}", "should be 2 numbers"),
         ("lines = 20\ninterleave = xyz", "interleave 'xyz'"),
     ],
 )

@@ -1,11 +1,10 @@
 """An ENVI file as a labelled, lazy array."""
 
-import contextlib
 import importlib.util
-import json
+import logging
 import math
 import os
-import urllib.parse
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,28 +12,20 @@ import xarray as xr
 
 from qwpipe.engine.arrays import Region
 from qwpipe.engine.locations import Location
-from qwpipe.errors import QwpipeError
+from qwpipe.errors import QwpipeError, check_choice
 from qwpipe.io import gdal
-from qwpipe.io.envi.header import DTYPES, INTERLEAVES, Header, data_of, header_of
+from qwpipe.io.envi.layout import DTYPES, INTERLEAVES
+from qwpipe.io.envi_header.labels import read_labels
+from qwpipe.io.envi_header.pairing import data_of, header_of, tiff_of
+from qwpipe.io.envi_header.text import Header
 from qwpipe.io.guards import Guard
 from qwpipe.io.gzipped import Gzipped
-from qwpipe.io.places import IDENTITY
-from qwpipe.io.rasters import CHANNEL_NUMBERS, Labels, label_raster
-from qwpipe.io.sources import RawSource
+from qwpipe.io.images.reader import read_described
+from qwpipe.io.places import IDENTITY, Place
+from qwpipe.io.rasters import label_raster
+from qwpipe.io.sources import BYTE_ORDERS, RawSource
 
-HEADER_KEY = "envi_header"
-# Export writes these afresh, from the array; all other keys are carried as they are.
-REWRITTEN = {
-    *("samples", "lines", "bands", "data type", "byte order", "header offset", "file type", "file compression"),
-    *(
-        *CHANNEL_NUMBERS,
-        "band names",
-        "wavelength units",
-        "data ignore value",
-        "data gain values",
-        "data offset values",
-    ),
-}
+log = logging.getLogger("qwpipe")
 
 
 class _Cube(RawSource):
@@ -67,7 +58,7 @@ class _Cube(RawSource):
         return Gzipped(self.at.url, os.stat(self.at.url).st_ctime_ns, self.nbytes) if self._gzip else super()._open()
 
 
-def read(at: Location) -> xr.DataArray:
+def read(at: Location, *, interleave: str | None = None, byte_order: str | None = None) -> xr.DataArray:
     named_by_header = at.suffix == ".hdr"
     found = at if named_by_header else header_of(at)
     if found is None:
@@ -75,22 +66,18 @@ def read(at: Location) -> xr.DataArray:
             f"{at} has no ENVI header, {os.path.splitext(at.name)[0]}.hdr, beside it; for raw binary give shape and dtype"
         )
     header = Header(found)
+    if (tiff := tiff_of(header)) and (named_by_header or tiff.name == at.name):
+        return read_described(tiff, header)
     shape = tuple(header.integer(key, 1) for key in ("lines", "samples", "bands"))
-    code, order, interleave = (
-        header.integer("data type", 1),
-        header.integer("byte order", 0, 0),
-        header.text("interleave", "bsq").lower(),
-    )
-    if code not in DTYPES or order > 1 or interleave not in INTERLEAVES:
-        raise QwpipeError(
-            f"{found} has data type {code}, byte order {order} and interleave {interleave[:20]!r}; "
-            f"ENVI's are {', '.join(map(str, DTYPES))}; 0 or 1; and {', '.join(INTERLEAVES)}"
-        )
+    if (code := header.integer("data type", 1)) not in DTYPES:
+        raise QwpipeError(f"{found} has data type {code}; ENVI's are {', '.join(map(str, DTYPES))}")
     if any(item.strip("0") for key in ("major frame offsets", "minor frame offsets") for item in header.items(key)):
         raise QwpipeError(f"{found} has frame offsets, which qwpipe does not read; convert it with gdal_translate")
-    dtype, gzip = np.dtype("<>"[order] + DTYPES[code]), header.integer("file compression", 0, 0) == 1
+    dtype, gzip = np.dtype(DTYPES[code]), header.integer("file compression", 0, 0) == 1
     size = header.integer("header offset", 0, 0) + math.prod(shape) * dtype.itemsize
     data = data_of(found, size) if named_by_header else at
+    dtype = np.dtype(_byte_order(header, byte_order, dtype.itemsize) + DTYPES[code])
+    header.fields["interleave"] = interleave = _interleave(header, interleave, data, shape[2])
     source = _Cube(data, header, shape, dtype, INTERLEAVES[interleave], gzip)
     # Writers pad a little; a surplus of a whole line means that the header is wrong.
     if not gzip and os.path.getsize(data.url) - size >= max(source.nbytes // shape[0], source.nbytes // 100, 4096):
@@ -98,35 +85,51 @@ def read(at: Location) -> xr.DataArray:
             f"{data} has {os.path.getsize(data.url):,} bytes, but {found} describes only {size:,}; "
             "check its samples, lines, bands, data type and header offset"
         )
-    return label_raster(source, _labels(header, data, shape[2]))
-
-
-def _labels(header: Header, data: Location, count: int) -> Labels:
-    ignored, factor = header.numbers("data ignore value", 1), header.numbers("reflectance scale factor", 1)
-    scale, offset = header.numbers("data gain values", count), header.numbers("data offset values", count)
-    carried = {
-        key: value for key, value in header.fields.items() if key not in REWRITTEN and not key.startswith("qwpipe ")
-    }
-    if (
-        factor is not None
-        and factor[0]
-        and (scale is None or (scale == 1).all())
-        and (offset is None or not offset.any())
-    ):
-        scale = np.full(count, 1 / float(factor[0]))
-    labels = Labels(None if ignored is None else float(ignored[0]), scale, offset)
-    labels.channels = {name: values for name in CHANNEL_NUMBERS if (values := header.numbers(name, count)) is not None}
-    if len(names := header.items("band names")) == count:
-        labels.channels["channel_name"] = np.array([" ".join(name.split()) for name in names], object)
-    labels.wavelength_units = header.text("wavelength units", "") or None
-    labels.attrs = {HEADER_KEY: json.dumps({"bands": count, "fields": carried})}
-    for key in header.fields.keys() - carried.keys() - REWRITTEN:
-        labels.attrs[key.replace(" ", "_")] = urllib.parse.unquote("".join(header.text(key).split()))
+    labels = read_labels(header, shape[2])
     if "map info" in header.fields:
-        # Without GDAL's answer the map keys still travel as text, and pixel coordinates show whether they hold.
-        labels.place.transform = IDENTITY
-        if importlib.util.find_spec("rasterio"):
-            with contextlib.suppress(QwpipeError), gdal.dataset(data.url, driver="ENVI") as opened:
-                found = gdal.georeference(opened)
-                labels.place.crs, labels.place.transform = found.crs, found.transform or IDENTITY
-    return labels
+        labels.place = replace(_map_place(header), rpcs=labels.place.rpcs)
+    return label_raster(source, labels)
+
+
+def _interleave(header: Header, given: str | None, data: Location, bands: int) -> str:
+    if given is not None:
+        return check_choice("interleave", given, INTERLEAVES)
+    if stated := header.text("interleave", "").lower():
+        if stated not in INTERLEAVES:
+            raise QwpipeError(f"{header.at} has interleave {stated[:20]!r}; ENVI's are {', '.join(INTERLEAVES)}")
+        return stated
+    assumed = data.suffix[1:] if data.suffix[1:] in INTERLEAVES else "bsq"
+    if bands > 1:
+        _say_assumed(header, "interleave", assumed, "bsq, bil or bip")
+    return assumed
+
+
+def _byte_order(header: Header, given: str | None, itemsize: int) -> str:
+    if given is not None:
+        return BYTE_ORDERS[check_choice("byte_order", given, BYTE_ORDERS)]
+    if (stated := header.integer("byte order", 0, 0)) > 1:
+        raise QwpipeError(f"{header.at} has byte order {stated}; ENVI's are 0 (little-endian) and 1")
+    if "byte order" not in header.fields and itemsize > 1:
+        _say_assumed(header, "byte order", "little-endian", "little or big")
+    return "<>"[stated]
+
+
+def _say_assumed(header: Header, key: str, assumed: str, choices: str) -> None:
+    option = key.replace(" ", "_")
+    log.warning(
+        f"{header.at} states no {key}, so {assumed} is assumed; if that is wrong, the samples are scrambled. "
+        f"Add it to the header, or give {option}: {choices} (on the command line, --set source.{option}=...)"
+    )
+
+
+def _map_place(header: Header) -> Place:
+    """Without GDAL's answer the map keys still travel as text, and pixel coordinates show whether they hold."""
+    if not importlib.util.find_spec("rasterio"):
+        return Place(transform=IDENTITY)
+    try:
+        place = gdal.read_map_keys(header.fields)
+    except QwpipeError:
+        place = Place()
+    if not (place.transform or place.crs):
+        log.warning("%s: map info is %r, which gives no place on the map", header.at, header.fields["map info"][:80])
+    return replace(place, transform=place.transform or IDENTITY)

@@ -1,10 +1,11 @@
 """Export to ENVI: the data file first, and the header, which makes it a raster, last."""
 
-import json
+import logging
 import os
 import tempfile
 import textwrap
 import urllib.parse
+from dataclasses import replace
 
 import numpy as np
 import xarray as xr
@@ -12,69 +13,82 @@ import xarray as xr
 from qwpipe.engine.locations import Location
 from qwpipe.errors import QwpipeError, check_choice
 from qwpipe.io import gdal
-from qwpipe.io.envi.header import DATA_SUFFIXES, DTYPES, INTERLEAVES, Header, listed, plain
-from qwpipe.io.envi.reader import HEADER_KEY
+from qwpipe.io.envi.layout import DTYPES, INTERLEAVES
+from qwpipe.io.envi_header.carried import FACTOR, RESERVED, Carried
+from qwpipe.io.envi_header.geolocation import POINTS, RPCS, geolocation_fields
+from qwpipe.io.envi_header.pairing import DATA_SUFFIXES
+from qwpipe.io.envi_header.text import Header, content, listed, normal_key, plain
 from qwpipe.io.exports import write_raw
+from qwpipe.io.images.masks import ALPHA
+from qwpipe.io.images.tags import file_tags
+from qwpipe.io.places import IDENTITY, Place, Point
 from qwpipe.io.raster_export import RasterExport
 from qwpipe.io.rasters import CHANNEL_NUMBERS
 from qwpipe.io.records import own_records
 
-_MAP_KEYS = ("map info", "projection info", "coordinate system string")
+log = logging.getLogger("qwpipe")
 
 
 class EnviExport(RasterExport):
     def __init__(self, array: xr.DataArray, name: str, *, interleave: str | None = None) -> None:
-        past = json.loads(array.attrs.get(HEADER_KEY, "{}"))
-        self.fields: dict[str, str] = past.get("fields", {})
+        self.carried = Carried.of_attrs(array.attrs)
         stem, suffix = os.path.splitext(name)
         self.header, self.data = name, stem if os.path.splitext(stem)[1].lower() in DATA_SUFFIXES[1:] else stem + ".img"
         if suffix.lower() != ".hdr":
             self.header, self.data = stem + ".hdr", name
         named = os.path.splitext(self.data)[1][1:].lower()
-        usual = named if named in INTERLEAVES else self.fields.get("interleave", "bsq").strip("{} ")
+        usual = named if named in INTERLEAVES else content(self.carried.fields.get("interleave", "bsq"))
         self.interleave = check_choice("interleave", interleave or usual, INTERLEAVES)
         super().__init__(array, name, fastest=INTERLEAVES[self.interleave][::-1])
         self.count = 1 + len(self.pieces)
-        if past.get("bands") != self.shape[2]:  # lists by band, and band numbers, would be wrong
-            self.fields = {
-                k: v
-                for k, v in self.fields.items()
-                if k in _MAP_KEYS or not (k == "default bands" or v.count(",") + 1 == past["bands"] > 1)
-            }
-        if self.labels.place.transform and (self.moved or "map info" not in self.fields):
+        self.carried.follow(self)
+        for key, value in file_tags(array).items():
+            if normal_key(key) not in (*RESERVED, "area or point"):
+                self.carried.add(key, value)
+        if self.moved or "map info" not in self.carried.fields:
             self._place()
+        if ALPHA in array.coords:
+            log.warning("%s cannot hold the alpha band, so transparent pixels become no-data; a .tif keeps it", name)
 
     @property
     def files(self) -> list[str]:
         return [self.data, self.header]
 
     def _place(self) -> None:
-        """GDAL knows how ENVI spells projections, so it writes the map keys, for a file of one pixel."""
-        if "map info" in self.fields and not self.on_map:
+        """Replace the keys that gave the source's place."""
+        fields, place = self.carried.fields, self.labels.place
+        if "map info" in fields and not self.on_map:
             raise QwpipeError(
                 f"a part of a georeferenced scene needs GDAL to be placed in {self.name}: pip install 'qwpipe[raster]'"
             )
-        with tempfile.TemporaryDirectory() as folder:
-            path = os.path.join(folder, "pixel.img")
-            with gdal.dataset(
-                path, "w", driver="ENVI", height=1, width=1, count=1, dtype="uint8", **gdal.placement(self.labels.place)
-            ):
-                pass
-            written = Header(Location(os.path.join(folder, "pixel.hdr"))).fields
-        self.fields = {k: v for k, v in self.fields.items() if k not in _MAP_KEYS} | {
-            k: written[k] for k in _MAP_KEYS if k in written
-        }
+        if self.moved:
+            if POINTS in fields and self.on_map:
+                log.warning("%s lacks geo points, as its map info places this part of the source", self.name)
+            for key in (POINTS, RPCS):
+                fields.pop(key, None)
+        if not place.transform:
+            return
+        for key in gdal.MAP_KEYS:
+            fields.pop(key, None)
+        if (keys := _map_keys(place)) is not None:
+            fields |= keys
+            return
+        log.warning("%s cannot state a sheared or mirrored grid, so it gets control points; a .tif keeps it", self.name)
+        x0, dx, skew_x, y0, skew_y, dy = place.transform
+        rows, columns = (np.linspace(0, size, 5).tolist() for size in self.shape[:2])
+        points = [Point(r, c, x0 + dx * c + skew_x * r, y0 + skew_y * c + dy * r) for r in rows for c in columns]
+        self.labels.place = replace(place, transform=None, points=points)
 
     def write(self, folder: str, piece: int) -> None:
         data, header = os.path.join(folder, self.data), Location(os.path.join(folder, self.header))
         if piece == 0:
             dtype = self.choose_dtype()
             dtype = np.result_type(dtype, np.uint8) if dtype.str[1:] not in DTYPES.values() else dtype
-            header.write([self._text(dtype).encode()])
+            header.write([_encoded(self._text(dtype), self.carried.encoding)])
             with open(data, "wb") as file:
                 file.truncate(max(self.array.size * dtype.itemsize, 2))  # GDAL opens no shorter file
             return
-        order, dtype = INTERLEAVES[self.interleave], np.dtype("<" + DTYPES[Header(header).integer("data type", 1)])
+        order, dtype = INTERLEAVES[self.interleave], np.dtype("<" + DTYPES[_data_type(header)])
         region = self.region(piece - 1)
         values = self.stored_values(piece - 1, dtype).transpose(order)
         write_raw(data, 0, [self.shape[axis] for axis in order], tuple(region[axis] for axis in order), values)
@@ -83,11 +97,11 @@ class EnviExport(RasterExport):
         labels, code = self.labels, next(code for code, kind in DTYPES.items() if kind == dtype.str[1:])
         fields: dict[str, object] = dict(zip(("lines", "samples", "bands"), self.shape, strict=True))
         fields |= {"header offset": 0, "file type": "ENVI Standard", "data type": code, "byte order": 0}
-        fields |= self.fields | {"interleave": self.interleave}
+        fields["interleave"] = self.interleave
         if labels.nodata is not None:
             fields["data ignore value"] = f"{labels.nodata:.17g}"
         numbers = {name: labels.channels.get(name) for name in CHANNEL_NUMBERS}
-        factor = float(self.fields.get("reflectance scale factor", "0").strip("{} \n") or 0)
+        factor = float(content(self.carried.fields.get(FACTOR, "")) or 0)
         if labels.offset is not None or (labels.scale is not None and not np.allclose(labels.scale * factor, 1)):
             numbers |= {"data gain values": labels.scale, "data offset values": labels.offset}
         fields |= {
@@ -97,7 +111,34 @@ class EnviExport(RasterExport):
             fields["wavelength units"] = plain(labels.wavelength_units)
         if "channel_name" in labels.channels:
             fields["band names"] = listed(labels.channels["channel_name"])
+        fields |= {k: v for k, v in geolocation_fields(self.place()).items() if k not in self.carried.fields}
         for key, record in own_records(self.array.attrs).items():
             quoted = textwrap.wrap(urllib.parse.quote(record, safe=':",[]/'), 100, break_on_hyphens=False)
             fields[plain(key).replace("_", " ").replace("=", " ")] = "{\n " + "\n ".join(quoted) + "}"
-        return "ENVI\n" + "".join(f"{key} = {value}\n" for key, value in fields.items())
+        lines = [f"{key} = {value}" for key, value in fields.items()]
+        own = replace(self.carried, fields={k: v for k, v in self.carried.fields.items() if k not in fields})
+        return "\n".join(["ENVI", *lines, *own.lines(), ""])
+
+
+def _data_type(header: Location) -> int:
+    """Of a header that `_text` made. Parsing it all would repeat the notes on its source's keys for every piece."""
+    return int(header.read(0, 400).partition(b"data type = ")[2].split()[0])
+
+
+def _encoded(text: str, encoding: str) -> bytes:
+    try:
+        return text.encode(encoding)
+    except UnicodeEncodeError:
+        return text.encode(errors="replace")
+
+
+def _map_keys(place: Place) -> dict[str, str] | None:
+    """GDAL writes them, for a file of one pixel. None if they do not lead back to the same grid."""
+    with tempfile.TemporaryDirectory() as folder:
+        path, options = os.path.join(folder, "pixel.img"), gdal.placement(replace(place, rpcs=None))
+        with gdal.dataset(path, "w", driver="ENVI", height=1, width=1, count=1, dtype="uint8", **options):
+            pass
+        written = Header(Location(os.path.join(folder, "pixel.hdr"))).fields
+    keys = {key: written[key] for key in gdal.MAP_KEYS if key in written}
+    wanted, found = np.array(place.transform), np.array(gdal.read_map_keys(keys).transform or IDENTITY)
+    return keys if np.allclose(found, wanted, rtol=1e-12, atol=1e-6 * np.abs(wanted[[1, 2, 4, 5]]).max()) else None
