@@ -62,8 +62,8 @@ FORMATS = {
             (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"),
         ),
         Format("png", (".png",), "images.reader:read_png", "images.writer:PngExport", (b"\x89PNG\r\n",)),
-        Format("netcdf", (".nc", ".nc4"), "netcdf:read", "netcdf:NetcdfExport", (b"CDF\1", b"CDF\2")),
-        Format("hdf5", (".h5", ".hdf5", ".he5"), "netcdf:read", None, (b"\x89HDF\r\n",)),
+        Format("netcdf", (".nc", ".nc4"), "netcdf.reader:read", "netcdf.writer:NetcdfExport", (b"CDF\1", b"CDF\2")),
+        Format("hdf5", (".h5", ".hdf5", ".he5"), "netcdf.reader:read", None, (b"\x89HDF\r\n",)),
         Format("matlab", (".mat",), "matlab:read", None, (b"MATLAB ",)),
         Format("raw", (".raw", ".bin"), "raw:read"),
     )

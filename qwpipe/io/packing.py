@@ -1,5 +1,7 @@
-"""Packed values: the CF attributes that say how stored numbers become physical ones, applied as xarray does."""
+"""Packed values: the attributes that say how stored numbers become physical ones, and which are no data."""
 
+import functools
+import json
 import math
 import warnings
 from collections.abc import Hashable, Mapping, Sequence
@@ -12,7 +14,9 @@ import xarray as xr
 from qwpipe.engine.arrays import Region, Source
 from qwpipe.engine.graph import to_dask
 from qwpipe.errors import QwpipeError
+from qwpipe.io.rasters import PACKING_KEY
 from qwpipe.io.sources import DECODED_KEYS, lazy_of, lazy_variable
+from qwpipe.io.validity import Validity, holds, numbers_in, validity_keys, vendors_marks
 
 _MARKS = ("_FillValue", "missing_value")
 _NEUTRAL = {"scale_factor": 1, "add_offset": 0}
@@ -23,6 +27,7 @@ class Packing:
     attrs: dict[str, Any]
     dtype: np.dtype
     """Of the unpacked values."""
+    validity: Validity = Validity()  # noqa: RUF009
 
     @classmethod
     def of(cls, name: Hashable, attrs: Mapping[Any, Any], stored: np.dtype) -> "Packing | None":
@@ -38,8 +43,29 @@ class Packing:
         except (ValueError, TypeError, OverflowError) as error:
             raise QwpipeError(f"cannot unpack {name} by {found}: {error}; mend or remove these attributes") from None
 
+    @classmethod
+    def of_samples(
+        cls,
+        name: Hashable,
+        attrs: Mapping[Any, Any],
+        dtype: np.dtype,
+        encoding: Mapping[Any, Any],
+        default_fill: bool = False,
+    ) -> "Packing | None":
+        """`of`, with every convention for no-data. `encoding` tells what xarray has unpacked already."""
+        packing = cls.of(name, attrs, dtype)
+        if dtype.kind not in "iuf" or not (default_fill or validity_keys(attrs)):
+            return packing
+        stored, scaling = _as_stored(name, attrs, dtype, encoding)
+        unpack = functools.partial(_decode, attrs=scaling) if scaling else np.asarray
+        if not (validity := Validity.of(name, attrs, stored, unpack, default_fill)):
+            return packing
+        floats = np.result_type(packing.dtype if packing else dtype, np.float32)
+        return cls(packing.attrs if packing else {}, floats, validity)
+
     def apply(self, values: np.ndarray) -> np.ndarray:
-        return np.asarray(_decode(values, self.attrs), self.dtype)
+        unpacked = np.asarray(_decode(values, self.attrs) if self.attrs else values, self.dtype)
+        return self.validity.mask(unpacked) if self.validity else unpacked
 
 
 class Decoded(Source):
@@ -57,39 +83,78 @@ class Decoded(Source):
         return self.packing.apply(self.stored.read(region))
 
     def overhead(self, shape: Sequence[int]) -> int:
-        return self.stored.overhead(shape) + math.prod(shape) * (self.stored.dtype.itemsize + 2 * self.dtype.itemsize)
+        return self.stored.overhead(shape) + math.prod(shape) * (
+            self.stored.dtype.itemsize + 2 * self.dtype.itemsize + 2
+        )
 
 
 def without_packing(attrs: Mapping[Any, Any]) -> dict[Any, Any]:
-    return {key: value for key, value in attrs.items() if key not in DECODED_KEYS}
+    applied = {*DECODED_KEYS, *validity_keys(attrs)}
+    return {key: value for key, value in attrs.items() if key not in applied}
 
 
-def is_packed(variable: xr.Variable) -> bool:
-    return variable.dtype.kind in "biufc" and any(key in variable.attrs for key in DECODED_KEYS)
+def unpacked_attrs(
+    attrs: Mapping[Any, Any], dtype: np.dtype, encoding: Mapping[Any, Any], *fallback: float
+) -> dict[Any, Any]:
+    """`without_packing`, and with the record by which an export gives no-data its value and the samples their type."""
+    plain = without_packing(attrs)
+    if dtype.kind not in "iuf":
+        return plain
+    declared = [numbers_in(where[key])[:1] for where in (attrs, encoding) for key in _MARKS if key in where]
+    marks = [*np.concatenate([[], *declared]), *vendors_marks(attrs).values(), *fallback]
+    stored, scaling = _as_stored("the data", attrs, dtype, encoding)
+    mark = next((float(mark) for mark in marks if holds(stored, mark)), None)
+    if mark is None or json.loads(attrs.get(PACKING_KEY, "{}")).get("nodata") == mark:
+        return plain
+    if scaling:  # the output holds physical values, which the mark must not be among
+        if stored.kind == "f":
+            return plain
+        reach = _decode(np.array([np.iinfo(stored).min, np.iinfo(stored).max], stored), scaling)
+        if reach.min() <= mark <= reach.max():
+            return plain
+        stored = np.result_type(stored, np.float32)
+    return plain | {PACKING_KEY: json.dumps({"dtype": stored.name, "nodata": mark})}
 
 
 def unpack_array(array: xr.DataArray) -> xr.DataArray:
     """`array` with the packing attributes of its samples and coordinates applied, lazily, and removed."""
-    array = array.assign_coords(packed) if (packed := _unpacked(array.coords.variables)) else array
-    if not is_packed(array.variable):
+    array = array.assign_coords(packed) if (packed := _unpacked_labels(array.coords.variables)) else array
+    if (samples := _unpacked_samples(array.name or "the data", array.variable)) is None:
         return array
-    result = xr.DataArray(_unpack(array.name or "the data", array.variable), array.coords)
+    result = xr.DataArray(samples, array.coords)
     result.name = array.name
     return result
 
 
 def unpack_dataset(dataset: xr.Dataset) -> xr.Dataset:
-    packed = _unpacked(dataset.variables)
-    coords = {name: packed.pop(name) for name in dataset.coords if name in packed}
+    coords = _unpacked_labels(dataset.coords.variables)
+    found = {name: _unpacked_samples(name, array.variable) for name, array in dataset.data_vars.items()}
+    packed = {name: variable for name, variable in found.items() if variable is not None}
     return dataset.assign_coords(coords).assign(packed) if coords or packed else dataset
 
 
-def _unpacked(variables: Mapping[Any, xr.Variable]) -> dict[Hashable, xr.Variable]:
-    return {name: _unpack(name, variable) for name, variable in variables.items() if is_packed(variable)}
+def _unpacked_labels(variables: Mapping[Any, xr.Variable]) -> dict[Hashable, xr.Variable]:
+    """A valid range masks no coordinate: longitudes from 0 to 360 are often declared to end at 180."""
+    return {
+        name: _unpack(variable, Packing.of(name, variable.attrs, variable.dtype), without_packing(variable.attrs))
+        for name, variable in variables.items()
+        if variable.dtype.kind in "biufc" and any(key in variable.attrs for key in DECODED_KEYS)
+    }
 
 
-def _unpack(name: Hashable, variable: xr.Variable) -> xr.Variable:
-    packing, attrs = Packing.of(name, variable.attrs, variable.dtype), without_packing(variable.attrs)
+def _unpacked_samples(name: Hashable, variable: xr.Variable) -> xr.Variable | None:
+    if variable.dtype.kind not in "biufc":
+        return None
+    # xarray leaves netCDF's default fill in what it opens.
+    is_opened = str(variable.encoding.get("source")).endswith((".nc", ".nc4")) and variable.dtype.kind == "f"
+    default_fill = is_opened and "_FillValue" not in {*variable.attrs, *variable.encoding}
+    packing = Packing.of_samples(name, variable.attrs, variable.dtype, variable.encoding, default_fill)
+    attrs = unpacked_attrs(variable.attrs, variable.dtype, variable.encoding)
+    is_same = attrs.keys() == variable.attrs.keys() and attrs.get(PACKING_KEY) == variable.attrs.get(PACKING_KEY)
+    return None if is_same and packing is None else _unpack(variable, packing, attrs)
+
+
+def _unpack(variable: xr.Variable, packing: Packing | None, attrs: dict[Any, Any]) -> xr.Variable:
     if packing is None:
         plain = variable.copy(deep=False)
         plain.attrs = attrs
@@ -100,6 +165,21 @@ def _unpack(name: Hashable, variable: xr.Variable) -> xr.Variable:
         return lazy_variable(variable.dims, Decoded(stored, packing), attrs)
     meta = np.zeros((0,) * variable.ndim, packing.dtype)
     return xr.Variable(variable.dims, to_dask(stored).map_blocks(packing.apply, meta=meta), attrs)
+
+
+def _as_stored(
+    name: Hashable, attrs: Mapping[Any, Any], dtype: np.dtype, encoding: Mapping[Any, Any]
+) -> tuple[np.dtype, dict[str, Any]]:
+    """The type in which marks and ranges are counted, and the scale and offset that lead from it to physical values."""
+    is_decoded = dtype.kind == "f" and not any(key in attrs for key in _NEUTRAL)
+    source = {**encoding, **attrs} if is_decoded else attrs
+    stored = np.dtype(encoding.get("dtype", dtype) if is_decoded else dtype).newbyteorder("=")
+    if stored.kind not in "iuf":
+        stored = dtype
+    if stored.kind != "f" and "_Unsigned" in source:
+        stored = np.dtype(f"{'u' if str(source['_Unsigned']).lower() == 'true' else 'i'}{stored.itemsize}")
+    scaling = {key: _checked(name, key, source[key]) for key in _NEUTRAL if source.get(key) is not None}
+    return stored, {} if all(value == _NEUTRAL[key] for key, value in scaling.items()) else scaling
 
 
 def _checked(name: Hashable, key: str, value: Any) -> Any:

@@ -15,7 +15,7 @@ from qwpipe.io import shards
 from qwpipe.io.guards import Guard
 from qwpipe.io.packing import Decoded, Packing, without_packing
 from qwpipe.io.shard_metadata import open_shards
-from qwpipe.io.sources import BYTES_KEY, Bytes, VariableSource, default_dims, lazy_variable
+from qwpipe.io.sources import BYTES_KEY, DECODED_KEYS, Bytes, VariableSource, default_dims, lazy_variable
 
 _DIMENSIONS = "_ARRAY_DIMENSIONS"
 
@@ -47,12 +47,20 @@ def open_variable(root: Location, array: zarr.Array) -> xr.Variable:
     if _holds_bytes(array):
         source, dims = Bytes(source), dims[:-1]
         del attrs[BYTES_KEY]
-    if source.dtype.kind in "iufc" and (packing := Packing.of(str(at), attrs, source.dtype)):
-        source = Decoded(source, packing)
-    attrs = without_packing(attrs)
+    if source.dtype.kind in "iufc":
+        source, attrs = _unpacked(str(at), source, attrs, is_label=len(dims) < 2)
     if len(dims) == 1 and (dims == (array.basename,) or source.nbytes <= shards.CHUNK_BYTES):
         return xr.Variable(dims, source.read(whole(source.shape)), attrs)
     return lazy_variable(dims, source, attrs)
+
+
+def _unpacked(name: str, source: Source, attrs: dict[str, Any], *, is_label: bool) -> tuple[Source, dict[str, Any]]:
+    if is_label:
+        packing = Packing.of(name, attrs, source.dtype)
+        attrs = without_packing(attrs) if attrs.keys() & DECODED_KEYS else attrs
+    else:
+        packing, attrs = Packing.of_samples(name, attrs, source.dtype, {}), without_packing(attrs)
+    return Decoded(source, packing) if packing else source, attrs
 
 
 def _holds_bytes(array: zarr.Array) -> bool:
