@@ -183,6 +183,7 @@ def test_what_fits_twice_is_not_guessed(caplog):
     assert "fit dim_0 and dim_2" in caplog.text
     labelled = qwpipe.read(hdf5(arrays, {"cube": {"Dimension_Labels": "Line, Sample, Wavelength"}}))
     assert labelled.wavelength.dims == ("dim_2",)
+    assert qwpipe.read(hdf5(arrays | {"lat": np.zeros((5, 6))}, name="b.h5")).wavelength.dims == ("dim_0",)
     assert "wavelength" not in qwpipe.read(hdf5({"cube": CUBE, "a/wavelength": NM, "b/wavelength": NM + 1})).coords
     assert "fit alike" in caplog.text
 

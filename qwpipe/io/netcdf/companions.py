@@ -34,10 +34,11 @@ def with_bands(array: xr.DataArray, path: str, entries: Sequence[Entry]) -> xr.D
     centres = None if "wavelength" in array.coords else _best(array, path, entries, _rates_as_wavelength)
     if centres is not None:
         values, dims = _listed(centres), _fitting_dims(centres, array)
+        dims = [dim for dim in dims if _leaves_positions(dim, array, entries)] or dims
         if len(dims) > 1:
             log.warning(
                 f"{path}: the {values.size} wavelengths of {centres.path} fit {' and '.join(map(str, dims))}; "
-                "name the spectral axis with bands"
+                "name the spectral axis with --bands. Any widths, bad bands and map grid are left out"
             )
             return array.assign_attrs(wavelength=values, wavelength_units=_units(centres, values)["units"])
         array = _with_coord(array, "wavelength", xr.Variable(dims, values, _units(centres, values)))
@@ -93,13 +94,20 @@ def is_geographic(name: str, attrs: Any, kind: str) -> bool:
     return bool(words & {short, f"{short}s", kind, f"{kind}s"} or re.fullmatch(f"degrees?_?{direction}", units))
 
 
+def _leaves_positions(dim: Hashable, array: xr.DataArray, entries: Sequence[Entry]) -> bool:
+    """Whether the array without `dim` has the shape of some latitudes."""
+    rest = tuple(size for other, size in array.sizes.items() if other != dim)
+    arrays = (entry for entry in entries if not entry.is_attribute and entry.data.shape == rest)
+    return any(is_geographic(entry.name, entry.attrs, "latitude") for entry in arrays)
+
+
 def _lateral_dims(entry: Entry, array: xr.DataArray) -> list[Hashable]:
     """By their names; or by their lengths, in order, where those leave no choice."""
     if entry.data.ndim < 2:
         return []
     sizes = list(zip(entry.dims, entry.data.shape, strict=True))
     if all(pair in array.sizes.items() for pair in sizes):
-        return [dim for dim, _ in sizes]
+        return list(entry.dims)
     if all(entry.dims) and not any(map(_is_unnamed, array.dims)):
         return []
     lateral = [dim for dim in array.dims if dim != spectral_dim(array)]
@@ -131,7 +139,8 @@ def _fitting_dims(entry: Entry, array: xr.DataArray) -> list[Hashable]:
     count, known = _listed(entry).size, spectral_dim(array)
     fitting = [dim for dim, size in array.sizes.items() if size == count > 1]
     names = [name for name in entry.dims if name]
-    if named := [dim for dim in fitting if dim in names]:
+    named: list[Hashable] = [dim for dim in fitting if dim in names]
+    if named:
         return named
     if known is not None:
         return [known] if known in fitting else []
