@@ -17,7 +17,7 @@ from qwpipe.engine.graph import to_dask
 from qwpipe.engine.stages import Arrays, Output, Stage
 from qwpipe.engine.windows import Layout
 from qwpipe.errors import QwpipeError
-from qwpipe.io.packing import Decoded, Packing, unpack_array
+from qwpipe.io.packing import Decoded, Packing, unpack_array, unpacked_attrs
 from qwpipe.io.rasters import PACKING_KEY, Labels, Unpacked
 from qwpipe.io.roles import image_axes, spectral_axis
 from qwpipe.io.sources import lazy_of, lazy_variable
@@ -55,10 +55,11 @@ def override_nodata(array: xr.DataArray, nodata: float | str) -> xr.DataArray:
         _check_fits(value, _stored(stored).dtype)
     if not Packing.of("the data", scaling, stored.dtype):
         return _masked(array, stored, value)
-    packing = Packing.of("the data", scaling | {"_FillValue": value}, stored.dtype)
+    declared = scaling if value is None else scaling | {"_FillValue": value}
+    packing = Packing.of("the data", declared, stored.dtype)
     assert packing is not None
     attrs = {key: item for key, item in array.attrs.items() if key != PACKING_KEY} | {NODATA_KEY: NO_VALUE}
-    return _with_source(array, Decoded(stored, packing), attrs)
+    return _with_source(array, Decoded(stored, packing), attrs | unpacked_attrs(declared, stored.dtype, {}))
 
 
 def add_nodata(array: xr.DataArray, value: float) -> xr.DataArray:

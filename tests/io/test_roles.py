@@ -115,3 +115,13 @@ def test_the_position_of_the_bands_does_not_change_the_result():
     last = xr.DataArray(products.Scene().noisy, dims=("y", "x", "channel"))
     moved = last.rename(channel="band").transpose("band", "y", "x")
     np.testing.assert_allclose(qwpipe.denoise(moved).transpose("y", "x", "band"), qwpipe.denoise(last), atol=1e-4)
+
+
+def test_unnamed_axes_with_listed_wavelengths_and_margins_of_zero(tmp_path):
+    scene = products.Scene()
+    products.prisma(tmp_path, scene)
+    result = qwpipe.denoise(qwpipe.read(tmp_path / "prisma.he5", variable="VNIR_Cube"), quality="fast")
+    values = result.values.transpose(0, 2, 1)
+    assert spectral_axis(result) == 1
+    assert not values[scene.outside].any() and not values[..., :3].any()
+    assert (values / 1e4 - scene.clean)[~scene.outside][:, 3:].std() < 0.4 * products.SIGMA
