@@ -67,10 +67,12 @@ class RasterExport(Export):
         packing = json.loads(array.attrs.get(PACKING_KEY, "{}"))
         self.stored_dtype = np.dtype(packing.get("dtype", np.uint8 if array.dtype == bool else array.dtype))
         self.labels = Labels(packing.get("nodata"), self.per_channel(SCALE), self.per_channel(OFFSET))
-        # rioxarray leaves scales that differ by band unapplied, so they are only written.
+        # rioxarray leaves ENVI's factor, and scales that differ by band, unapplied, so they are only written.
         self._scales_to_undo = self.labels.scale is not None or self.labels.offset is not None
         if is_from_rioxarray(array) and not self._scales_to_undo:
             self.labels.scale, self.labels.offset = self._listed("scales", float), self._listed("offsets", float)
+            if self.labels.scale is None and (factor := float(array.attrs.get("reflectance_scale_factor", 0))):
+                self.labels.scale = np.full(self.shape[2], 1 / factor)
         spectrum = self._wavelength_name()
         for label in CHANNEL_NUMBERS:
             values = self.per_channel(spectrum if label == "wavelength" else label)

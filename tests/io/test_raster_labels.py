@@ -172,6 +172,9 @@ def test_an_alpha_band_or_a_mask_is_no_data_and_comes_back(count, has_alpha, ste
         assert np.array_equal(new.read_masks(1) == 0, hidden) and (samples(new)[hidden, :count] == 7).all()
         assert new.dtypes[0] == ("float32" if step is qwpipe.denoise else "uint16") and new.count == count + has_alpha
         assert not has_alpha or (new.colorinterp[-1].name == "alpha" and np.array_equal(new.read(count + 1), alpha))
+    qwpipe.write(scene, "out.img")
+    with rasterio.open("out.img") as new:
+        assert np.array_equal(new.read_masks(1) == 0, hidden) and new.count == count
     assert qwpipe.read("a.tif", alpha=False).sizes["channel"] == count + has_alpha
 
 
@@ -212,3 +215,13 @@ def test_a_header_of_another_file_is_not_the_tiffs():
     write_envi(Path("a.hdr"), CUBE, "data ignore value = 1000\nwavelength = {1, 2, 3, 4, 5}")
     open_tiff("a.tif", CUBE + 1).close()
     assert "wavelength" not in qwpipe.read("a.tif").coords and qwpipe.read("a.hdr")[0, 0, 0] == CUBE[0, 0, 0]
+
+
+def test_an_envi_file_from_rioxarray():
+    keys = "reflectance scale factor = 10000\nsolar irradiance = {1, 2, 3, 4, 5}\nbbl = {1, 1, 1, 0, 1}\n"
+    write_envi(Path("a.hdr"), CUBE, keys + f"wavelength = {products.braces(NM)}")
+    qwpipe.write(rioxarray.open_rasterio("a.img").isel(band=[3, 0]), "out.img")
+    with rasterio.open("out.img") as file:
+        assert np.array_equal(samples(file), CUBE[..., [3, 0]]) and file.scales == (1e-4, 1e-4)
+        tags = file.tags(ns="ENVI")
+        assert wavelengths(file) == [700, 400.5] and (tags["solar_irradiance"], tags["bbl"]) == ("{4, 1}", "{ 0, 1}")

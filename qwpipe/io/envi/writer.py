@@ -19,7 +19,7 @@ from qwpipe.io.envi_header.geolocation import POINTS, RPCS, geolocation_fields
 from qwpipe.io.envi_header.pairing import DATA_SUFFIXES
 from qwpipe.io.envi_header.text import Header, content, listed, normal_key, plain
 from qwpipe.io.exports import write_raw
-from qwpipe.io.images.masks import ALPHA
+from qwpipe.io.images.masks import ALPHA, MASK_KEY
 from qwpipe.io.images.tags import file_tags
 from qwpipe.io.places import IDENTITY, Place, Point
 from qwpipe.io.raster_export import RasterExport
@@ -42,7 +42,7 @@ class EnviExport(RasterExport):
         super().__init__(array, name, fastest=INTERLEAVES[self.interleave][::-1])
         self.count = 1 + len(self.pieces)
         self.carried.follow(self)
-        for key, value in file_tags(array).items():
+        for key, value in file_tags(self).items():
             if normal_key(key) not in (*RESERVED, "area or point"):
                 self.carried.add(key, value)
         if self.moved or "map info" not in self.carried.fields:
@@ -100,6 +100,8 @@ class EnviExport(RasterExport):
         fields["interleave"] = self.interleave
         if labels.nodata is not None:
             fields["data ignore value"] = f"{labels.nodata:.17g}"
+        elif MASK_KEY in self.array.attrs and dtype.kind == "f":
+            fields["data ignore value"] = "nan"
         numbers = {name: labels.channels.get(name) for name in CHANNEL_NUMBERS}
         factor = float(content(self.carried.fields.get(FACTOR, "")) or 0)
         if labels.offset is not None or (labels.scale is not None and not np.allclose(labels.scale * factor, 1)):

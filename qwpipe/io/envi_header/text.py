@@ -31,7 +31,7 @@ class Header:
         self.encoding = "utf-8"
         """The one in which its text can be written again."""
         raw = at.read(0, _MAX_BYTES + 1)
-        text = self._decode(raw).strip(" \t\r\n\0\x1a")
+        text = self._decode(raw).replace("\0", "").strip(" \t\r\n\x1a")
         if len(raw) > _MAX_BYTES or text[:4].upper() != "ENVI":
             raise QwpipeError(f"{at} is not an ENVI header: those are text, and start with the word ENVI")
         for entry in self._entries(re.split(r"\r\n|\r|\n", text)[1:]):
@@ -79,7 +79,7 @@ class Header:
                 log.warning(
                     "%s: the brace that opens %r is never closed, so its value is taken to end with %r; "
                     "close it, and check that the header is not truncated",
-                    *(self.at, normal_key(key), lines[last].strip()[-40:]),
+                    *(self.at, normal_key(key), lines[last].rpartition("{")[2].strip()[-40:]),
                 )
             yield "\n".join(lines[first : last + 1]).rstrip() + closing
             first = last + 1

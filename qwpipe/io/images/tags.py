@@ -6,8 +6,6 @@ import re
 from collections.abc import Mapping
 from typing import Any
 
-import xarray as xr
-
 from qwpipe.io.envi_header.carried import RESERVED, Carried
 from qwpipe.io.envi_header.labels import attach
 from qwpipe.io.envi_header.text import normal_key
@@ -45,18 +43,23 @@ def read_tags(opened: Any, labels: Labels, count: int) -> None:
         attach(labels, Carried.of_tags(header, count))
 
 
-def file_tags(array: xr.DataArray) -> dict[str, str]:
-    """The source's own tags. rioxarray makes an attribute of each."""
+def file_tags(export: RasterExport) -> dict[str, str]:
+    """The source's own tags. rioxarray makes an attribute of each, and of each key of an ENVI header."""
+    array = export.array
     tags = json.loads(array.attrs.get(TAGS_KEY, "{}"))
     if is_from_rioxarray(array):
         plain = {str(k): str(v) for k, v in array.attrs.items() if isinstance(v, str | numbers.Real)}
+        for key, value in plain.items():
+            items = value.split(",")
+            if str(len(items)) == plain.get("bands") != "1" and (kept := export.source_bands(len(items))):
+                plain[key] = "{" + ", ".join(items[band].strip() for band in kept) + "}"
         tags |= {k: v for k, v in _own(plain).items() if not _NOT_TAGS.fullmatch(k) and normal_key(k) not in RESERVED}
     return tags
 
 
 def write_tags(out: Any, export: RasterExport, carried: Carried) -> None:
     attrs, labels = export.array.attrs, export.labels
-    _update(out, 0, None, file_tags(export.array) | own_records(attrs))
+    _update(out, 0, None, file_tags(export) | own_records(attrs))
     for name, tags in (json.loads(attrs.get(DOMAINS_KEY, "{}")) | {"ENVI": carried.tags()}).items():
         _update(out, 0, name, tags)
     past = json.loads(attrs.get(BAND_TAGS_KEY, "[]"))
