@@ -21,7 +21,8 @@ from qwpipe.io.envi_header.text import Header, content, listed, normal_key, plai
 from qwpipe.io.exports import write_raw
 from qwpipe.io.images.masks import ALPHA, MASK_KEY
 from qwpipe.io.images.tags import file_tags
-from qwpipe.io.places import IDENTITY, Place, Point
+from qwpipe.io.map_axes import has_degrees
+from qwpipe.io.places import IDENTITY, WGS84, Place, Point
 from qwpipe.io.raster_export import RasterExport
 from qwpipe.io.rasters import CHANNEL_NUMBERS
 from qwpipe.io.records import own_records
@@ -68,6 +69,8 @@ class EnviExport(RasterExport):
                 fields.pop(key, None)
         if not place.transform:
             return
+        if not place.crs and has_degrees(self.array, self.array.dims[:2]):
+            place = replace(place, crs=WGS84)  # without a CRS, map info counts metres
         for key in gdal.MAP_KEYS:
             fields.pop(key, None)
         if (keys := _map_keys(place)) is not None:
