@@ -67,7 +67,7 @@ class EnviExport(RasterExport):
                 log.warning("%s lacks geo points, as its map info places this part of the source", self.name)
             for key in (POINTS, RPCS):
                 fields.pop(key, None)
-        if not place.transform:
+        if not (transform := place.transform):
             return
         if not place.crs and has_degrees(self.array, self.array.dims[:2]):
             place = replace(place, crs=WGS84)  # without a CRS, map info counts metres
@@ -77,7 +77,7 @@ class EnviExport(RasterExport):
             fields |= keys
             return
         log.warning("%s cannot state a sheared or mirrored grid, so it gets control points; a .tif keeps it", self.name)
-        x0, dx, skew_x, y0, skew_y, dy = place.transform
+        x0, dx, skew_x, y0, skew_y, dy = transform
         rows, columns = (np.linspace(0, size, 5).tolist() for size in self.shape[:2])
         points = [Point(r, c, x0 + dx * c + skew_x * r, y0 + skew_y * c + dy * r) for r in rows for c in columns]
         self.labels.place = replace(place, transform=None, points=points)
