@@ -5,11 +5,12 @@ from typing import Annotated, Any, Literal, Unpack
 from annotated_types import Ge, Interval
 
 from qwpipe.declaration import step
-from qwpipe.errors import QwpipeError
+from qwpipe.errors import QwpipeError, check_integer
 from qwpipe.labelled.options import Dims, RemovingOptions, Sigma
 from qwpipe.labelled.samples import Samples
 from qwpipe.steps.denoise.directional import directional_stage
-from qwpipe.steps.denoise.spectral import LONG_SPECTRUM, subspace_stage
+from qwpipe.steps.denoise.sensor_passes import is_image, sensor_stage
+from qwpipe.steps.denoise.spectral import LONG_SPECTRUM, plan_subspace, subspace_stage
 
 
 @step
@@ -43,10 +44,10 @@ def denoise(
         ``"subspace"`` is for hyperspectral cubes, and is what ``"auto"`` picks for a ``channel`` dimension
         of 16 or more. The channels of an unlabelled array are its last axis.
     noise
-        What the directional method takes the noise to be. ``"auto"``: of any strength and spectrum from place to
-        place, with bad traces, bursts and spikes. ``"global"``: even, with one spectrum. ``"local"``: one spectrum,
-        whose strength varies smoothly. ``"migrated"``: even, with the dips of the signal; this also takes weak
-        reflections.
+        What the noise is taken to be. ``"auto"``: of any strength and spectrum from place to place, with bad traces,
+        bursts and spikes; in a scene, photon noise, stripes, dead columns, impulses and noise that channels share.
+        ``"global"``: even, with one spectrum. ``"local"``: one spectrum, whose strength varies smoothly.
+        ``"migrated"``: even, with the dips of the signal; this also takes weak reflections.
     rank
         The number of spectral components to keep; by default those above the noise. Subspace only.
 
@@ -77,16 +78,18 @@ def denoise(
         raise QwpipeError(
             f"noise: {noise} is a way to estimate for the directional method; remove it, or sigma and method"
         )
-    if noise == "auto" and (
-        sigma is not None or not strength or method == "subspace" or not _has_traces(samples, dims)
-    ):
+    if noise == "auto" and (sigma is not None or not strength):
         noise = "global"
     if rank is not None and method != "subspace":
         raise QwpipeError("rank applies to the subspace method only; remove it, or use method: subspace")
 
     if method == "subspace":
-        stage = subspace_stage(samples, sigma, strength, rank, best, options)
+        rank = None if rank is None else check_integer("rank", rank, 1, samples.array.shape[samples.temporal])
+        plan = plan_subspace(samples, strength if sigma != 0 else 0, best, options)
+        noise = noise if is_image(plan.job.tiling) else "global"
+        stage = sensor_stage(samples, plan, rank) if noise == "auto" else subspace_stage(samples, plan, sigma, rank)
     else:
+        noise = "global" if noise == "auto" and not _has_traces(samples, dims) else noise
         stage = directional_stage(samples, sigma, strength, noise, best, options)
     return samples.result(stage, method=method, noise=noise)
 

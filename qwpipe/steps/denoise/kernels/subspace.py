@@ -8,7 +8,7 @@ wherever it is larger than noise can explain.
 
 import contextlib
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -19,7 +19,6 @@ from qwpipe.errors import QwpipeError
 from qwpipe.noise.gaps import bridge
 
 ROWS = 4096  # pixels in one matrix product
-BATCH_SAMPLES = 2**17  # of the components that are denoised together
 _BAD_SHARE = 0.5  # a channel that lacks more of a tile's pixels than this takes no part there
 _EDGE_MARGIN = 0.98  # regression overestimates the noise a little, and a component too many costs little
 _RARE_SCORE = 5.0  # standard normal deviates: about one false alarm in three million pixels
@@ -61,6 +60,9 @@ class _OneThread:
                     cls.restore()
 
 
+one_thread = _OneThread.blas
+
+
 def moments(spectra: np.ndarray) -> dict[str, np.ndarray]:
     """The count, mean, scatter and range of (pixel, channel). No-data pixels and incomplete spectra are left out."""
     width = spectra.shape[1]
@@ -73,7 +75,7 @@ def moments(spectra: np.ndarray) -> dict[str, np.ndarray]:
     total = {"count": np.zeros(()), "mean": np.zeros(width), "scatter": np.zeros((width, width))}
     total |= {"low": np.full(width, np.inf), "high": np.full(width, -np.inf), "absent": np.zeros(width)}
     total["absent"] += gaps.all() * 1e-9  # tells NaN from zeros where there is no data at all
-    with _OneThread.blas():
+    with one_thread():
         for start in range(0, chosen.size, ROWS):
             rows = spectra[chosen[start : start + ROWS]].astype(float)
             if np.isnan(rows).any():
@@ -83,6 +85,10 @@ def moments(spectra: np.ndarray) -> dict[str, np.ndarray]:
             rows -= part["mean"]
             total = merge_moments(total, part | {"scatter": rows.T @ rows})
     return total
+
+
+def moments_bytes(width: int) -> int:
+    return 8 * width * (5 * width + 2 * ROWS)
 
 
 def merge_moments(a: dict[str, np.ndarray], b: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
@@ -98,6 +104,18 @@ def merge_moments(a: dict[str, np.ndarray], b: dict[str, np.ndarray]) -> dict[st
     }
 
 
+def usable_channels(total: dict[str, np.ndarray], bad: Sequence[int], repeated: bool = False) -> np.ndarray:
+    """Those that vary and are mostly there. One that repeats another has no noise of its own to find."""
+    usable = (total["high"] > total["low"]) & (total["absent"] <= _BAD_SHARE * total["count"])
+    usable[list(bad)] = False
+    channels = np.flatnonzero(usable)
+    if repeated:
+        return channels
+    spread = np.sqrt(np.diag(total["scatter"])[channels])
+    correlation = total["scatter"][np.ix_(channels, channels)] / np.outer(spread, spread)
+    return channels[~np.tril(np.abs(correlation) > 1 - 1e-13, -1).any(axis=1)]
+
+
 def find_subspace(
     sigma: float | None, rank: int | None, bad: tuple[int, ...], total: dict[str, np.ndarray]
 ) -> Subspace:
@@ -105,9 +123,7 @@ def find_subspace(
     count = float(total["count"])
     if not count and total["absent"].all():
         raise QwpipeError("the data holds nothing but NaN; check the input")
-    usable = (total["high"] > total["low"]) & (total["absent"] <= _BAD_SHARE * count)
-    usable[list(bad)] = False
-    channels = np.flatnonzero(usable)
+    channels = usable_channels(total, bad, repeated=sigma is not None)
     scatter = total["scatter"][np.ix_(channels, channels)]
     if count and sigma is None and 0 < count <= channels.size + 1:
         raise QwpipeError(
@@ -116,12 +132,9 @@ def find_subspace(
         )
     spread = np.sqrt(np.diag(scatter))
     correlation = scatter / np.outer(spread, spread)
-    # A channel that repeats another has no noise of its own to find.
-    fresh = ~np.tril(np.abs(correlation) > 1 - 1e-13, -1).any(axis=1) if sigma is None else np.ones(channels.size, bool)
-    channels, spread, correlation = channels[fresh], spread[fresh], correlation[np.ix_(fresh, fresh)]
     if not channels.size:
         return Subspace(channels, np.zeros(0), np.zeros(0), np.zeros((0, 0)), np.zeros(0))
-    with _OneThread.blas():
+    with one_thread():
         if sigma is None:
             values, vectors = np.linalg.eigh(correlation)
             inverse = (vectors**2 / np.maximum(values, 1e-14)).sum(axis=1)
@@ -146,15 +159,22 @@ def _excess(values: np.ndarray, ratio: float) -> np.ndarray:
 
 
 def denoise_spectra(
-    cube: np.ndarray, model: Subspace, strength: float, denoise: Callable[[np.ndarray], np.ndarray]
+    cube: np.ndarray,
+    model: Subspace,
+    strength: float,
+    clean: Callable[[np.ndarray], None],
+    narrow: Callable[[np.ndarray], np.ndarray] | None = None,
 ) -> None:
-    """Denoise a contiguous (pixels..., channel) without gaps, in place. `denoise` cleans a stack with unit noise."""
+    """Denoise a contiguous (pixels..., channel) without gaps, in place.
+
+    `clean` denoises a stack with unit noise in place. `narrow` picks, from the residual, flat indices to put back whole.
+    """
     spectra, grid = cube.reshape(-1, cube.shape[-1]), cube.shape[:-1]
     mean, sigma, basis, excess = (a.astype(cube.dtype) for a in (model.mean, model.sigma, model.basis, model.excess))
     columns = slice(None) if model.channels.size == cube.shape[-1] else model.channels
     pieces = [slice(start, start + ROWS) for start in range(0, len(spectra), ROWS)]
     components, left = np.empty((basis.shape[1], len(spectra)), cube.dtype), np.empty(len(spectra))
-    with _OneThread.blas():
+    with one_thread():
         for piece in pieces:
             white = (spectra[piece, columns] - mean) / sigma
             projected = white @ basis
@@ -162,12 +182,15 @@ def denoise_spectra(
             white -= projected @ basis.T
             spectra[piece, columns], left[piece] = white, np.einsum("ij,ij->i", white, white)
         rare, residue = _rare(spectra, columns, left.reshape(grid), basis.shape[0] - basis.shape[1], strength)
-        for start in range(0, len(components), batch := max(1, BATCH_SAMPLES // len(spectra))):
-            chosen = components[start : start + batch]
-            chosen[...] = denoise(chosen.reshape(-1, *grid)).reshape(chosen.shape)
+        pixels, channels = np.divmod(narrow(cube[..., columns]) if narrow else rare[:0], len(sigma))
+        kept = spectra[pixels, model.channels[channels]]
+        shared = np.isin(pixels, rare)
+        residue[np.searchsorted(rare, pixels[shared]), channels[shared]] = 0
+        clean(components.reshape(-1, *grid))
         for piece in pieces:
             spectra[piece, columns] = components[:, piece].T @ ((basis * excess).T * sigma) + mean
     spectra[np.ix_(rare, model.channels)] += residue * sigma
+    spectra[pixels, model.channels[channels]] += kept * sigma[channels]
 
 
 def _rare(
@@ -179,7 +202,7 @@ def _rare(
     over three pixels each way, and its own pixels then need only stand out a little.
     """
     if not freedom:
-        return np.zeros(0, np.intp), np.zeros((0, 1), residuals.dtype)
+        return np.zeros(0, np.intp), residuals[:0, columns]
     ratio = energy / (freedom * max(strength, 1) ** 2)
 
     def score(ratio: np.ndarray, degrees: int) -> np.ndarray:  # Wilson and Hilferty's normal approximation
