@@ -17,7 +17,7 @@ from qwpipe.noise.gaps import bridge
 from qwpipe.steps.denoise import spectral
 from qwpipe.steps.denoise.kernels import subspace
 from qwpipe.steps.denoise.kernels.sensor import components, impulses, survey
-from qwpipe.steps.denoise.kernels.sensor.repair import Repaired, Sensor, flat
+from qwpipe.steps.denoise.kernels.sensor.repair import Repaired, Sensor
 
 _PATCH, _CANDIDATES, _PATCHES = 56, 48, 8
 _SURVEY_SAMPLES = 2**22
@@ -41,7 +41,7 @@ def sensor_stage(samples: Samples, plain: spectral.Plan, rank: int | None) -> St
         work=_COPIES * math.prod(tiling.core) * size + subspace.moments_bytes(width),
     )
     model = Reduction(moments, _merge_moments, partial(_find_subspace, rank, bad), partial(_describe_model, width))
-    inputs = {"samples": tiling.haloed(samples.lazy), "sensor": sensor, "model": model}
+    inputs = {"samples": tiling.haloed(samples.lazy), "model": model, "sensor": sensor}
     outputs, work = {"samples": tiling.cores(samples.dtype)}, plain.work + (_COPIES - 2) * tiling.samples * size
     names = tuple(str(samples.array.dims[axis]) for axis in tiling.axes)
     stage = Stage("denoise", tiling.grid, partial(_denoise_tile, job), inputs, outputs, work, tiling)
@@ -101,8 +101,9 @@ def _moments_tile(job: spectral.Job, index: Index, inputs: dict[str, Any]) -> Ar
     with subspace.one_thread():
         block = Repaired.of(job.cube(inputs.pop("samples")), sensor)
         block.make_even()
+        moments = subspace.plain_moments(block.cube[block.live])
     units = {"channels": sensor.channels, "unit": sensor.unit, "whitened": np.array(sensor.whitener is not None)}
-    return subspace.moments(flat(block.cube)) | units | {"rebuilt": np.array(list(sensor.interpolated), int)}
+    return moments | units | {"rebuilt": np.array(list(sensor.interpolated), int)}
 
 
 def _merge_moments(total: Arrays, summary: Arrays) -> Arrays:
@@ -174,4 +175,4 @@ def _note(block: Repaired, core: tuple[slice, ...]) -> np.ndarray:
 def _describe_faults(dims: tuple[str, ...], total: np.ndarray) -> dict[str, Any]:
     lone, dead, *stripes = total[1:] / max(total[0], 1)
     rms = {dim: math.sqrt(energy) for dim, energy in zip(dims, stripes, strict=True)}
-    return {"quantity": "faults", "impulse_share": lone, "dead_share": dead, "stripes_along": rms}
+    return {"impulse_share": lone, "dead_share": dead, "stripes_along": rms}

@@ -21,6 +21,7 @@ from qwpipe.noise.gaps import bridge
 ROWS = 4096  # pixels in one matrix product
 _BAD_SHARE = 0.5  # a channel that lacks more of a tile's pixels than this takes no part there
 _EDGE_MARGIN = 0.98  # regression overestimates the noise a little, and a component too many costs little
+_SINGLE_ENERGY = 2e4  # of a spectrum
 _RARE_SCORE = 5.0  # standard normal deviates: about one false alarm in three million pixels
 
 
@@ -85,6 +86,25 @@ def moments(spectra: np.ndarray) -> dict[str, np.ndarray]:
             rows -= part["mean"]
             total = merge_moments(total, part | {"scatter": rows.T @ rows})
     return total
+
+
+def scatter(rows: np.ndarray) -> np.ndarray:
+    """Of (pixel, channel) with noise near 1. Single precision is twice as quick, and is used where it shows that noise."""
+    total = np.zeros((rows.shape[1], rows.shape[1]))
+    for start in range(0, len(rows), ROWS):
+        piece = rows[start : start + ROWS]
+        if not np.vdot(piece, piece) < _SINGLE_ENERGY * len(piece):
+            piece = piece.astype(float)
+        total += piece.T @ piece
+    return total
+
+
+def plain_moments(spectra: np.ndarray) -> dict[str, np.ndarray]:
+    """`moments`, for complete spectra whose noise is near 1 and whose mean is small."""
+    count, width = spectra.shape
+    mean = spectra.sum(axis=0, dtype=float) / max(count, 1)
+    total = {"count": np.array(float(count)), "mean": mean, "scatter": scatter(spectra) - count * np.outer(mean, mean)}
+    return total | {"low": np.zeros(width), "high": np.ones(width), "absent": np.zeros(width)}
 
 
 def moments_bytes(width: int) -> int:

@@ -34,7 +34,7 @@ class Elements:
         self.erratic = np.zeros(self.offset.shape, bool)
 
     def improve(self, cube: np.ndarray, fit: np.ndarray, marks: np.ndarray, live: np.ndarray, law: PhotonLaw) -> bool:
-        """Measure again and correct `cube`. Tells whether that changed anything."""
+        """Measure again and correct `cube`. Tells whether that was enough to change the fit."""
         sums = np.zeros((len(self.offset), 8, cube.shape[2]), cube.dtype)
         _sum_along(cube, fit, marks, live, law.slope, law.darkest, self.axis, sums)
         weight, level, square, residual, cross, energy, odd, odd_residual = sums.transpose(1, 0, 2)
@@ -58,7 +58,8 @@ class Elements:
         if not (changes[0].any() or changes[1].any()):
             return False
         _subtract(cube, fit, live, *changes, self.axis)
-        return True
+        moved = np.square(changes[0] + changes[1] * level) + np.square(changes[1]) * leverage / weight
+        return bool(moved.mean() > 0.01 or moved.max() > 9)
 
     def give_up(self, marks: np.ndarray) -> None:
         """Mark as dead the elements that no offset and gain have mended, where those beside them are sound."""
@@ -78,6 +79,8 @@ def mark_dead(cube: np.ndarray, live: np.ndarray, marks: np.ndarray) -> None:
         count = pairs.sum(axis=0)[:, None]
         same = ((lines[step::step] == lines[:-step:step]) & pairs[..., None]).sum(axis=0, dtype=np.uint8)
         stuck = (count >= SHORTEST // 2) & (same > 0.7 * count)
+        if not stuck.any():
+            continue
         # Coarse counts, clipping and saturation repeat values too, but in many elements or many channels.
         stuck &= (np.median(same / np.maximum(count, 1), axis=0) < 0.2) & (stuck.mean(axis=1, keepdims=True) < 0.5)
         np.moveaxis(marks, axis, -1)[stuck] = DEAD

@@ -108,6 +108,13 @@ class Repaired:
         limits = (impulses.thresholds(sensor.impulse_rates) * np.sqrt(sensor.freedom)).astype(fit.dtype)
         impulses.peel(spectra, fit, flat(self.marks), sensor.projector, limits, sensor.law.slope, sensor.law.darkest)
 
+    def convert(self, sensor: Sensor) -> None:
+        """Change to the units of a better model of the same channels."""
+        for values in (self.cube, self.fit):
+            values += (self.sensor.mean - sensor.mean) / self.sensor.unit
+            values *= self.sensor.unit / sensor.unit
+        self.sensor = sensor
+
     def make_even(self) -> None:
         """Give `cube` noise of unit variance that no two channels share."""
         law = self.sensor.law

@@ -16,115 +16,105 @@ from qwpipe.steps.denoise.kernels.sensor.repair import Block, Repaired, Sensor, 
 _TURNS = 3
 _MOST_COMPONENTS = 32
 _PIXELS_PER_CHANNEL, _LEAST_CHANNELS = 4, 8
+_SETTLED = 0.08  # the most that a turn changes the noise of nearly all channels, for it to be the last
 
 
 def survey(bad: Sequence[int], patches: np.ndarray) -> Sensor | None:
     """From (patch, line, column, channel), with NaN where there is no data. None if that is too little to tell."""
-    total = subspace.moments(flat(patches))
-    channels = subspace.usable_channels(total, bad)
-    if channels.size < _LEAST_CHANNELS:
+    spectra = flat(patches)
+    total = subspace.moments(spectra[:: max(1, len(spectra) // max(2500, 8 * spectra.shape[1]) - 1) | 1])
+    usable = subspace.usable_channels(total, bad)
+    if usable.size < _LEAST_CHANNELS or total["count"] < 2 * usable.size:
         return None
-    interpolated = sharing.find_interpolated(total["scatter"][np.ix_(channels, channels)])
-    named = {int(channels[c]): {int(channels[k]): w for k, w in ends.items()} for c, ends in interpolated.items()}
-    channels = np.delete(channels, list(interpolated))
+    found = sharing.find_interpolated(total["scatter"][np.ix_(usable, usable)])
+    channels = np.delete(usable, list(found))
     blocks = [Block.of(patch, channels) for patch in patches]
-    given = np.concatenate([block.values[block.live] for block in blocks])
-    if len(given) < _PIXELS_PER_CHANNEL * channels.size or channels.size < _LEAST_CHANNELS:
+    if sum(block.live.sum() for block in blocks) < _PIXELS_PER_CHANNEL * channels.size:
         return None
     with subspace.one_thread():
-        sensor = _first_guess(blocks, channels, total)
-        for turn in range(_TURNS):
-            repaired = [Repaired(block, sensor) for block in blocks]
-            marks = np.concatenate([block.marks[block.live] for block in repaired])
-            sensor = replace(sensor, stuck_values=impulses.find_stuck_values(given, marks))
-            sensor = _improved(sensor, repaired, last=turn == _TURNS - 1)
+        sensor = _learn(blocks, _first_guess(blocks, channels, total))
+    named = {int(usable[c]): {int(usable[k]): w for k, w in ends.items()} for c, ends in found.items()}
     return replace(sensor, interpolated=named)
 
 
 def _first_guess(blocks: list[Block], channels: np.ndarray, total: dict[str, np.ndarray]) -> Sensor:
-    """Takes all faults for noise, but for the stripes' offsets, which go with the means of columns and lines."""
-    dtype = blocks[0].values.dtype
-    mean, spread = total["mean"][channels], np.sqrt(np.diag(total["scatter"])[channels] / total["count"])
-    covariance = _covariance([((b.values - mean.astype(dtype)) / spread.astype(dtype), b.live) for b in blocks])
+    """Takes all faults for noise."""
+    dtype, width = blocks[0].values.dtype, channels.size
+    mean = total["mean"][channels].astype(dtype)
+    spread = np.sqrt(np.diag(total["scatter"])[channels] / total["count"]).astype(dtype)
+    rows = np.concatenate([_centred((block.values - mean) / spread, block.live) for block in blocks]).astype(float)
+    covariance = rows.T @ rows / len(rows) + 1e-12 * np.eye(width)
     noise = np.sqrt(_unexplained(covariance))
-    basis = _basis(covariance / np.outer(noise, noise))
-    even = photons.PhotonLaw.even(np.zeros(channels.size, dtype))
-    return Sensor(
-        channels,
-        *(a.astype(dtype) for a in (mean, noise * spread, basis)),
-        even,
-        np.full(channels.size, 1e-3),
-        np.full((2, channels.size), np.nan, dtype),
-    )
+    unit, basis = (noise * spread).astype(dtype), _basis(covariance / np.outer(noise, noise)).astype(dtype)
+    even, no_values = photons.PhotonLaw.even(mean), np.full((2, width), np.nan, dtype)
+    return Sensor(channels, mean, unit, basis, even, np.full(width, 1e-4), no_values)
 
 
-def _improved(sensor: Sensor, repaired: list[Repaired], last: bool) -> Sensor:
-    dtype = sensor.mean.dtype
+def _learn(blocks: list[Block], sensor: Sensor) -> Sensor:
+    given = np.concatenate([block.values[block.live] for block in blocks])
+    for _ in range(_TURNS):
+        repaired = [Repaired(block, sensor) for block in blocks]
+        before, sensor = sensor, _improved(sensor, repaired, given)
+        steady = np.quantile(np.abs(np.log(sensor.unit / before.unit)), 0.97) < _SETTLED
+        if steady and sensor.law.matters == before.law.matters and sensor.impulse_rates.max() < 1e-3:
+            break
+    for block in repaired:
+        block.convert(sensor)
+        block.make_even()
+    return _with_shared_noise(sensor, repaired)
+
+
+def _improved(sensor: Sensor, repaired: list[Repaired], given: np.ndarray) -> Sensor:
     spectra, fit, marks = (
-        np.concatenate([getattr(r, name)[r.live] for r in repaired]) for name in ("cube", "fit", "marks")
+        np.concatenate([getattr(block, name)[block.live] for block in repaired]) for name in ("cube", "fit", "marks")
     )
-    rates = (marks == impulses.ODD).mean(axis=0)
-    middle = spectra.mean(axis=0, dtype=float).astype(dtype)
+    middle = spectra.mean(axis=0)
     spectra -= middle
-    fit -= fit.mean(axis=0, dtype=float).astype(dtype)
-    variance, slope, darkest = photons.fit_law(spectra, fit, marks != impulses.USUAL)
-    noise = np.sqrt(variance / sensor.freedom)
-    law = photons.PhotonLaw((slope / variance * noise).astype(dtype), (darkest / noise).astype(dtype))
-    covariance = _covariance([(block.cube, block.live) for block in repaired]) / np.outer(noise, noise)
+    fit -= fit.mean(axis=0)
+    variance, slope, darkest = photons.fit_law(spectra, fit, marks)
+    noise, dtype = np.sqrt(variance / sensor.freedom), spectra.dtype
+    rows = np.concatenate([_centred(block.cube, block.live) for block in repaired])
+    covariance = subspace.scatter(rows) / len(rows) / np.outer(noise, noise) + 1e-6 * np.eye(len(noise))
     # Faults that are still there add to single channels, and would earn those a component of their own.
-    basis = _basis(covariance - np.diag(np.maximum(_unexplained(covariance) - 1, 0)))
-    better = replace(
+    covariance -= np.diag(np.maximum(_unexplained(covariance) - 1, 0))
+    return replace(
         sensor,
         mean=sensor.mean + middle * sensor.unit,
         unit=(sensor.unit * noise).astype(dtype),
-        basis=basis.astype(dtype),
-        law=law,
-        impulse_rates=rates,
+        basis=_basis(covariance).astype(dtype),
+        law=photons.PhotonLaw((slope / variance * noise).astype(dtype), (darkest / noise).astype(dtype)),
+        impulse_rates=np.bincount(np.flatnonzero(marks == impulses.ODD) % len(noise), minlength=len(noise))
+        / len(marks),
+        stuck_values=impulses.find_stuck_values(given, marks),
     )
-    if not last:
-        return better
-    for block in repaired:
-        block.cube -= middle
-        block.fit -= middle
-        block.cube /= noise.astype(dtype)
-        block.fit /= noise.astype(dtype)
-        block.sensor = better
-        block.make_even()
-    return _with_shared_noise(better, repaired)
 
 
 def _with_shared_noise(sensor: Sensor, repaired: list[Repaired]) -> Sensor:
-    width = sensor.channels.size
-    steps, count = np.zeros((width, width)), 0
+    steps = []
     for block in repaired:
         live = block.live[1:, 1:] & block.live[1:, :-1] & block.live[:-1, 1:] & block.live[:-1, :-1]
-        rows = np.diff(np.diff(block.cube, axis=0), axis=1)[live].astype(float)
-        steps, count = steps + rows.T @ rows / 4, count + len(rows)
-    if count < _PIXELS_PER_CHANNEL * width:
+        steps.append(np.diff(np.diff(block.cube, axis=0), axis=1)[live])
+    rows, width = np.concatenate(steps), sensor.channels.size
+    if len(rows) < _PIXELS_PER_CHANNEL * width:
         return sensor
-    whitener, shared = sharing.find_whitener(steps / count + 1e-9 * np.eye(width), count)
-    if whitener is None:
-        return sensor
-    return replace(sensor, whitener=whitener.astype(sensor.mean.dtype), shared=shared)
+    covariance = subspace.scatter(rows) / (4 * len(rows)) + 1e-6 * np.eye(width)
+    whitener, shared = sharing.find_whitener(covariance, len(rows))
+    return sensor if whitener is None else replace(sensor, whitener=whitener.astype(rows.dtype), shared=shared)
 
 
-def _covariance(blocks: list[tuple[np.ndarray, np.ndarray]]) -> np.ndarray:
-    """Of the channels, without the means of columns and lines: a stripe that became a component would stay one."""
-    scatter, count = 0.0, 0
-    for block, live in blocks:
-        centred = np.where(live[..., None], block, 0)
-        for axis in (0, 1):
-            counts = np.maximum(live.sum(axis, keepdims=True), 1).astype(block.dtype)
-            centred -= centred.sum(axis, keepdims=True) / counts[..., None]
-            centred[~live] = 0
-        rows = flat(centred).astype(float)
-        scatter, count = scatter + rows.T @ rows, count + live.sum()
-    return scatter / count + 1e-12 * np.eye(blocks[0][0].shape[-1])
+def _centred(block: np.ndarray, live: np.ndarray) -> np.ndarray:
+    """Its live spectra, without the means of columns and lines: a stripe that became a component would stay one."""
+    centred = block.copy()
+    for axis in (0, 1):
+        centred[~live] = 0
+        counts = np.maximum(live.sum(axis, keepdims=True), 1).astype(block.dtype)
+        centred -= centred.sum(axis, keepdims=True) / counts[..., None]
+    return flat(centred) if live.all() else centred[live]
 
 
 def _unexplained(covariance: np.ndarray) -> np.ndarray:
     """The variance that regression on the other channels leaves."""
-    return 1 / np.diag(np.linalg.inv(covariance * (1 + 1e-12 * np.eye(len(covariance)))))
+    return 1 / np.abs(np.diag(np.linalg.inv(covariance * (1 + 1e-12 * np.eye(len(covariance))))))
 
 
 def _basis(covariance: np.ndarray) -> np.ndarray:
