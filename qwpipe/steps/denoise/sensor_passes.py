@@ -166,7 +166,7 @@ def _note(block: Repaired, core: tuple[slice, ...]) -> np.ndarray:
     marks = block.marks[core]
     counts = np.bincount(marks[marks != impulses.USUAL], minlength=impulses.KINDS)
     stripes = [
-        np.square(one.offset[core[1 - one.axis]] * unit).sum(axis=1) @ live.sum(axis=one.axis) for one in block.elements
+        one.energy[core[1 - one.axis]] @ unit**2 @ live.sum(axis=one.axis) for one in block.elements
     ]
     lone = counts[impulses.ODD] + counts[impulses.STUCK]
     return np.array([live.sum() * len(unit), lone, counts[impulses.DEAD], *stripes], float)

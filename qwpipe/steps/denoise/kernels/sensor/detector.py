@@ -31,6 +31,8 @@ class Elements:
         self.offset, self.gain = np.zeros((2, shape[1 - axis], shape[2]), np.float32)
         self.variance = np.zeros(shape[2])
         """Of the usual elements' offsets, by channel."""
+        self.energy = np.zeros_like(self.offset)
+        """The mean square of each one's error."""
         self.erratic = np.zeros(self.offset.shape, bool)
 
     def improve(self, cube: np.ndarray, fit: np.ndarray, marks: np.ndarray, live: np.ndarray, law: PhotonLaw) -> bool:
@@ -52,6 +54,7 @@ class Elements:
         error = np.where(mostly_odd, 1 / np.maximum(count, 1), scatter / weight)
         offset, variance = _shrink(self.offset + self.gain * level + shift, error, known)
         gain = _shrink(gain, scatter / leverage, known)[0]
+        self.energy = np.square(offset) + np.square(gain) * leverage / weight
         offset -= gain * level
         changes = [(new - old).astype(cube.dtype) for new, old in ((offset, self.offset), (gain, self.gain))]
         self.offset, self.gain, self.variance = offset, gain, variance
@@ -97,16 +100,26 @@ def _shrink(values: np.ndarray, error: np.ndarray, known: np.ndarray) -> tuple[n
     doubt = 2.8 / np.sqrt(rows.sum())
     general = np.median(seen / noise) > 1.3
     variance = np.maximum(seen - noise, 0) * (general | (seen > noise * (1 + 6 * doubt)))
-    scores = values / np.sqrt(variance + error)
-    far = np.abs(scores) > _FAR + (not general)
-    if not (variance.any() or far.any()):
+    spread, limit = np.sqrt(variance + error), _FAR + (not general)
+    if not (variance.any() or (np.abs(values) > limit * spread).any()):
         return np.zeros_like(values), variance
-    share = np.where(far, 1, variance / (variance + error))
+    values[rows] -= _trend(values[rows], variance + noise)
+    scores = values / spread
+    share = np.where(np.abs(scores) > limit, 1, variance / (variance + error))
     return (values * share * ~_of_the_scene(scores, rows)).astype(np.float32), variance
 
 
 def _median(table: np.ndarray) -> np.ndarray:
     return np.sort(table.T)[:, len(table) // 2]
+
+
+def _trend(values: np.ndarray, variance: np.ndarray) -> np.ndarray:
+    """The running median across the elements, in the channels where it is more than chance; elsewhere zero."""
+    trend = np.zeros_like(values)
+    smooth = scipy.ndimage.uniform_filter1d(np.clip(values / np.sqrt(variance), -3, 3), 9, axis=0)
+    wavy = np.square(smooth).mean(axis=0) > 0.3
+    trend[:, wavy] = scipy.ndimage.median_filter(values[:, wavy], (9, 1))
+    return trend
 
 
 def _of_the_scene(scores: np.ndarray, rows: np.ndarray) -> np.ndarray:
