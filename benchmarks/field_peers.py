@@ -1,4 +1,4 @@
-"""Other people's denoisers of field noise, for a (trace, time) section.
+"""Other people's denoisers of field noise, for a (trace, time) section or a (y, x, channel) scene.
 
 Each runs in a process of its own, under a time limit, and returns an `Outcome`: ``result, reason = peer(noisy)``.
 
@@ -7,6 +7,9 @@ that NumPy has dropped, so install it by hand:
 
     pip install setuptools wheel
     CFLAGS="-O2 -DNPY_IN_ARRAY=NPY_ARRAY_IN_ARRAY" pip install --no-build-isolation pyseistr
+
+The methods for scenes are those of hyde-images, which needs PyTorch: ``pip install torch hyde-images
+pytorch_wavelets "setuptools<80"``.
 """
 
 import subprocess
@@ -43,6 +46,30 @@ def structure_median(noisy: np.ndarray, *, radius: int = 6, smoothing: int = 20,
 def bm3d_given_spectrum(noisy: np.ndarray, noise: np.ndarray, *, limit: float = LIMIT) -> Outcome:
     """BM3D for correlated noise, given the smoothed power spectrum of the very `noise` that was added."""
     return _apart(_bm3d, limit, noisy=noisy, noise=noise)
+
+
+def l1_hymixde(noisy: np.ndarray, *, rank: int = 10, limit: float = LIMIT) -> Outcome:
+    """Zhuang and Ng's L1HyMixDe (2020), for mixed noise."""
+    return _apart(_l1_hymixde, limit, noisy=noisy, rank=rank)
+
+
+def hyminor(noisy: np.ndarray, *, limit: float = LIMIT) -> Outcome:
+    """Rasti, Ghamisi and Benediktsson's HyMiNoR (2020), for mixed noise."""
+    return _apart(_hyminor, limit, noisy=noisy)
+
+
+def _l1_hymixde(noisy: np.ndarray, rank: int) -> np.ndarray:
+    import hyde
+    import torch
+
+    return hyde.L1HyMixDe()(torch.tensor(noisy), k_subspace=rank).numpy()
+
+
+def _hyminor(noisy: np.ndarray) -> np.ndarray:
+    import hyde
+    import torch
+
+    return hyde.HyMiNoR()(torch.tensor(noisy)).numpy()
 
 
 def _rank_reduction(noisy: np.ndarray, rank: int, damping: int, window: list[int]) -> np.ndarray:

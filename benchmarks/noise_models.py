@@ -113,19 +113,28 @@ def _floor(rng, x):
     return rng.uniform(0.01, 0.05, x.shape[-1]) * rng.normal(size=x.shape)
 
 
-def stripes(rng, x):
+def stripes(rng, x, floor=_floor):
     """A push-broom detector: every column of every channel has its own gain and offset, and a few are far off."""
     columns = x.shape[1:]
     far = (rng.random(columns) < 0.1) * (rng.random(x.shape[-1]) < 0.3) * rng.uniform(-0.25, 0.25, columns)
-    return _floor(rng, x) + x * 0.03 * rng.normal(size=columns) + 0.015 * rng.normal(size=columns) + far
+    return floor(rng, x) + x * 0.03 * rng.normal(size=columns) + 0.015 * rng.normal(size=columns) + far
 
 
 def mixed(rng, x):
     """Stripes, and dead columns and impulses that nothing flags."""
     noisy = x + stripes(rng, x)
     noisy[:, (rng.random(x.shape[1:]) < 0.05) & (rng.random(x.shape[-1]) < 0.2)] = 0
+    return _with_impulses(rng, noisy) - x
+
+
+def together(rng, x):
+    """Photon noise, stripes and impulses."""
+    return _with_impulses(rng, x + stripes(rng, x, photon)) - x
+
+
+def _with_impulses(rng, x):
     hit = (rng.random(x.shape) < 0.05) & (rng.random(x.shape[-1]) < 0.3)
-    return np.where(hit, rng.integers(0, 2, x.shape), noisy) - x
+    return np.where(hit, rng.integers(0, 2, x.shape), x)
 
 
 def resampled(rng, x):
@@ -135,4 +144,4 @@ def resampled(rng, x):
 
 SEISMIC = {f.__name__: _added(f) for f in (white, band_limited, deepening, uneven_traces, erratic, migrated)}
 COHERENT = {f.__name__: _added(f) for f in (common_mode, footprint, ground_roll)}
-SPECTRAL = {f.__name__: _added(f) for f in (gaussian, photon, stripes, mixed, resampled)}
+SPECTRAL = {f.__name__: _added(f) for f in (gaussian, photon, stripes, mixed, resampled, together)}

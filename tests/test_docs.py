@@ -17,6 +17,7 @@ import qwpipe
 from qwpipe import QwpipeError
 from qwpipe.cli import app
 from tests.helpers import ROOT, cli, cube, install_plugin, write_cube
+from tests.io import products
 
 PAGES = [ROOT / "README.md", ROOT / "datasets/README.md", *sorted((ROOT / "docs").glob("*.md"))]
 matplotlib.use("agg")
@@ -36,6 +37,8 @@ def command(line):
 )
 def test_the_walk_throughs_run(name, made):
     names = {}
+    products.emit(Path(), products.Scene())
+    Path("emit.nc").rename("EMIT_L2A_RFL.nc")
     for language, text in blocks(name):
         if language == "yaml":
             Path(text.split()[1]).write_text(text)

@@ -9,7 +9,7 @@ from typing import Any
 
 from qwpipe.engine.locations import Location
 from qwpipe.errors import QwpipeError, check_choice, suggest
-from qwpipe.io.envi.header import header_of
+from qwpipe.io.envi_header.pairing import header_of
 from qwpipe.io.segy.layout import segy_layout, su_layout
 
 

@@ -52,6 +52,11 @@ def vertical_axis(dims: Sequence[Hashable]) -> int:
     return next((axis for axis, dim in enumerate(dims) if dim in VERTICAL), len(dims) - 1)
 
 
+def is_map(dims: Sequence[Hashable]) -> bool:
+    """Whether two of them are named as those of a map or a picture."""
+    return any(plane <= set(map(_plain, dims)) for plane in _PLANES)
+
+
 def _plain(name: Any) -> str:
     """`name` in lower case, with underscores between its words."""
     return re.sub(r"(?<=[a-z])(?=[A-Z])|[\s:./-]+", "_", str(name)).lower()
@@ -73,7 +78,7 @@ def _labelled_with_wavelengths(array: xr.DataArray) -> set[Hashable]:
 def _named_for_bands(array: xr.DataArray) -> set[Hashable]:
     """Beside time or depth a channel is a place, as in DAS and in shot records, unless the array is a map."""
     names = {_plain(dim) for dim in array.dims}
-    if names & set(VERTICAL) and not any(plane <= names for plane in _PLANES):
+    if names & set(VERTICAL) and not is_map(array.dims):
         return set()
     return {"channel"} if "channel" in array.dims else {dim for dim in array.dims if _BAND.search(_plain(dim))}
 

@@ -177,6 +177,26 @@ class Bytes(Source):
         return self.stored.read((*region, slice(0, self.dtype.itemsize))).view(self.dtype)[..., 0]
 
 
+class Reordered(Source):
+    """A source with its axes in another order."""
+
+    def __init__(self, stored: Source, axes: Sequence[int]) -> None:
+        self.stored, self.axes, self.dtype, self.locations = stored, tuple(axes), stored.dtype, stored.locations
+        self.shape, self.block = (tuple(sizes[axis] for axis in axes) for sizes in (stored.shape, stored.block))
+        self.stored_chunk = stored.stored_chunk and tuple(stored.stored_chunk[axis] for axis in axes)
+
+    def definition(self) -> object:
+        return self.stored, self.axes
+
+    def read(self, region: Region) -> np.ndarray:
+        values = self.stored.read(tuple(region[axis] for axis in np.argsort(self.axes)))
+        return np.ascontiguousarray(values.transpose(self.axes))
+
+    def overhead(self, shape: Sequence[int]) -> int:
+        stored_shape = [shape[axis] for axis in np.argsort(self.axes)]
+        return self.stored.overhead(stored_shape) + math.prod(shape) * self.dtype.itemsize
+
+
 def lazy_variable(dims: Sequence[Any], source: Source, attrs: Mapping[Any, Any] | None = None) -> xr.Variable:
     """A dask-backed variable, whose tiles later steps read straight from `source`."""
     return xr.Variable(dims, to_dask(source), attrs)

@@ -8,13 +8,16 @@ import xarray as xr
 from qwpipe.engine.arrays import Source
 from qwpipe.io.guards import Guard
 from qwpipe.io.packing import Decoded
-from qwpipe.io.sources import DECODED_KEYS, VariableSource
+from qwpipe.io.sources import DECODED_KEYS, Reordered, VariableSource
 
 _SCALING = ("scale_factor", "add_offset", "_Unsigned")
 
 
 def undecoded(source: Source) -> tuple[Source, dict[str, Any]]:
     """A NetCDF, HDF5 or Zarr array as it is stored, and the CF attributes that scale it. Others stay as they are."""
+    if isinstance(source, Reordered):
+        stored, scaling = undecoded(source.stored)
+        return Reordered(stored, source.axes), scaling
     attrs: dict[str, Any] = {}
     if isinstance(source, Decoded):
         attrs, source = source.packing.attrs, source.stored

@@ -20,6 +20,9 @@ from qwpipe.labelled.frame import VARIABLE
 from qwpipe.labelled.scoring import spread_samples
 from qwpipe.labelled.selecting import take_part
 
+_FAULTS = ("stripes_along", "impulse_share", "dead_share")
+_FAINT = 0.05  # stripes below this share of the noise are not worth a line
+
 
 def describe(source: Mapping[str, Any]) -> str:
     """`source` holds the arguments of `read`."""
@@ -102,6 +105,10 @@ def _coefficients(tree: xr.DataTree) -> list[str]:
 
 
 def _entry(entry: Mapping[str, Any]) -> list[str]:
+    if entry.get("quantity") == "sensor":
+        return _sensor(entry)
+    if "stripes_along" in entry:
+        return [_settings({key: value for key, value in entry.items() if key not in _FAULTS}), *_faults(entry)]
     if "map" not in entry:
         return [_settings(entry)]
     rms, rest = np.array(entry["map"]["rms"]), {k: v for k, v in entry.items() if k != "map" and "_share" not in k}
@@ -115,6 +122,27 @@ def _entry(entry: Mapping[str, Any]) -> list[str]:
         most = f"{profile[top]:.3g} at indices {edges[top]} to {edges[top + 1] - 1}"
         lines += [f"RMS removed along {dim}: from {profile.min():.3g}, up to {most}"] * (profile.size > 1)
     return lines
+
+
+def _sensor(entry: Mapping[str, Any]) -> list[str]:
+    if not entry.get("surveyed", True):
+        return ["too few pixels or channels to survey the sensor, so its noise was taken as even"]
+    lines = ["photon noise, which grows with the signal"] * entry["photon_noise"]
+    if correlation := entry["channel_correlation"]:
+        lines.append(
+            f"{entry['correlated_channels']} channels share noise with the next: correlation {correlation:.2f}"
+        )
+    if channels := entry["interpolated_channels"]:
+        lines.append(_settings({"interpolated from their neighbours: channels": channels}))
+    return lines
+
+
+def _faults(entry: Mapping[str, Any]) -> list[str]:
+    stripes = {dim: rms for dim, rms in entry["stripes_along"].items() if rms > _FAINT * entry["sigma"]}
+    shares = {"impulses": entry["impulse_share"], "dead detector elements": entry["dead_share"]}
+    return [f"stripes along {dim}, of RMS {rms:.3g}" for dim, rms in stripes.items()] + [
+        f"{name}: {100 * share:.2g}% of the samples" for name, share in shares.items() if share
+    ]
 
 
 def _settings(entry: Mapping[str, Any]) -> str:

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from qwpipe._attributes import NODATA_KEY
 from qwpipe.engine.arrays import ArraySource, Index, Lazy, Region, Source, block_counts
 from qwpipe.engine.graph import to_dask
 from qwpipe.engine.stages import Arrays, Output, Stage
@@ -25,8 +26,8 @@ from qwpipe.io.unmasking import undecoded
 from qwpipe.labelled.margins import find_margin
 
 log = logging.getLogger("qwpipe")
-NODATA_KEY, NO_VALUE = "undeclared_nodata", "none"
-"""The attribute that holds the value which the NaN stand for, or `NO_VALUE` where none is to be sought."""
+NO_VALUE = "none"
+"""In place of a no-data value, where none is to be sought."""
 _REMEDY = "give --nodata VALUE or --nodata none (in Python, nodata= of read)"
 
 

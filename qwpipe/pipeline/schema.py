@@ -79,9 +79,14 @@ class SourceKeys(PathModel):
     domain: Annotated[Literal["time", "depth"], AnyCase] | None = None
     """SEG-Y: what the samples run along. Default: time."""
     byte_order: Annotated[Literal["big", "little"], AnyCase] | None = None
-    """SEG-Y: detected by default. Raw: the machine's by default."""
+    """SEG-Y: detected by default. ENVI: in place of the header's. Raw: the machine's by default."""
     sample_format: Annotated[Text, AnyCase] | None = None
     """SEG-Y: the format, where the header states it wrongly."""
+
+    interleave: Annotated[Literal["bsq", "bil", "bip"], AnyCase] | None = None
+    """ENVI: where the header lacks it or states it wrongly."""
+    alpha: bool | None = None
+    """TIFF: false reads an alpha band as a channel."""
 
     shape: list[int] | None = None
     """Raw: the lengths of the dimensions."""

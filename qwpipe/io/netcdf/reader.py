@@ -2,16 +2,14 @@
 
 import json
 import logging
-import math
 import posixpath
 import warnings
 from collections.abc import Hashable, Sequence
 from typing import Any
 
-import numpy as np
 import xarray as xr
 
-from qwpipe.engine.arrays import Region, Source
+from qwpipe.engine.arrays import Source
 from qwpipe.engine.locations import Location
 from qwpipe.errors import QwpipeError
 from qwpipe.io.guards import Guard
@@ -22,7 +20,7 @@ from qwpipe.io.netcdf.layout import DIMENSIONS_KEY, PLACEHOLDER_KEY
 from qwpipe.io.netcdf.writer import SMALL_BYTES
 from qwpipe.io.packing import Decoded, Packing, unpacked_attrs, without_packing
 from qwpipe.io.rasters import PACKING_KEY
-from qwpipe.io.sources import BYTES_KEY, DECODED_KEYS, Bytes, VariableSource, default_dims, lazy_variable
+from qwpipe.io.sources import BYTES_KEY, DECODED_KEYS, Bytes, Reordered, VariableSource, default_dims, lazy_variable
 from qwpipe.io.validity import DEFAULT_FILLS, vendors_marks
 
 log = logging.getLogger("qwpipe")
@@ -108,7 +106,7 @@ def _samples(
     if not (vendors_marks(attrs) or {"_FillValue", "missing_value"} & attrs.keys()):
         attrs = vendors_marks(shared) | attrs
     if set(order) == set(dims) and tuple(order) != dims:
-        source, dims = _Reordered(source, [dims.index(dim) for dim in order]), tuple(order)
+        source, dims = Reordered(source, [dims.index(dim) for dim in order]), tuple(order)
     default_fill = default_fill and not {"_FillValue", "_Unsigned"} & attrs.keys() and _may_be_unwritten(variable)
     fallback = [DEFAULT_FILLS[variable.dtype.str[1:]]] if default_fill and variable.dtype.kind != "f" else []
     packing = Packing.of_samples(path, attrs, source.dtype, {}, default_fill)
@@ -179,23 +177,3 @@ def _wrap(at: Location, name: str, variable: xr.Variable, *, small: bool = False
     if attrs.pop(BYTES_KEY, None):
         return lazy_variable(variable.dims[:-1], Bytes(source), attrs)
     return lazy_variable(variable.dims, source, attrs)
-
-
-class _Reordered(Source):
-    """A source with its axes in another order."""
-
-    def __init__(self, stored: Source, axes: Sequence[int]) -> None:
-        self.stored, self.axes, self.dtype, self.locations = stored, tuple(axes), stored.dtype, stored.locations
-        self.shape, self.block = (tuple(sizes[axis] for axis in axes) for sizes in (stored.shape, stored.block))
-        self.stored_chunk = stored.stored_chunk and tuple(stored.stored_chunk[axis] for axis in axes)
-
-    def definition(self) -> object:
-        return self.stored, self.axes
-
-    def read(self, region: Region) -> np.ndarray:
-        values = self.stored.read(tuple(region[axis] for axis in np.argsort(self.axes)))
-        return np.ascontiguousarray(values.transpose(self.axes))
-
-    def overhead(self, shape: Sequence[int]) -> int:
-        stored_shape = [shape[axis] for axis in np.argsort(self.axes)]
-        return self.stored.overhead(stored_shape) + math.prod(shape) * self.dtype.itemsize

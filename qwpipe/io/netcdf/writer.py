@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from qwpipe._attributes import NODATA_KEY
 from qwpipe.engine.arrays import fit_block
 from qwpipe.errors import QwpipeError, require
 from qwpipe.io.exports import Export, Pieces
@@ -81,7 +82,7 @@ def _fill_value(array: xr.DataArray, stored: np.dtype) -> Any:
 
 def _has_fill_in_place(array: xr.DataArray) -> bool:
     """A no-data value that the user named, or that was recognised, is back in the samples before they are written."""
-    return isinstance(array.attrs.get("undeclared_nodata"), int | float)
+    return isinstance(array.attrs.get(NODATA_KEY), int | float)
 
 
 def _filled(values: np.ndarray, fill: Any, in_place: bool) -> np.ndarray:

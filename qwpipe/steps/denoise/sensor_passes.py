@@ -17,10 +17,12 @@ from qwpipe.noise.gaps import bridge
 from qwpipe.steps.denoise import spectral
 from qwpipe.steps.denoise.kernels import subspace
 from qwpipe.steps.denoise.kernels.sensor import components, impulses, survey
-from qwpipe.steps.denoise.kernels.sensor.repair import Repaired, Sensor
+from qwpipe.steps.denoise.kernels.sensor.repair import Repaired, Sensor, pixels
 
 _PATCH, _CANDIDATES, _PATCHES = 56, 48, 8
 _SURVEY_SAMPLES = 2**22
+_GENTLE = 0.96  # of the noise edge and the noise level: the joint filter does best on a pilot that keeps a little more
+_NOTES = 5
 _COPIES = 7  # of a block, that its repair holds
 
 
@@ -66,7 +68,7 @@ def _patch(job: spectral.Job, index: Index, inputs: dict[str, Any]) -> Arrays:
     cube = job.cube(inputs["samples"])
     patch = np.full((1, *job.tiling.extended, cube.shape[-1]), np.nan, job.dtype)
     patch[0, : cube.shape[0], : cube.shape[1]] = cube
-    fullness = math.ceil(8 * (np.nan_to_num(patch) != 0).any(axis=-1).mean())
+    fullness = math.ceil(8 * (np.abs(patch) > 0).any(axis=-1).mean())
     return {"patches": patch, "merit": np.array([fullness + zlib.crc32(str(index).encode()) / 2**32])}
 
 
@@ -89,6 +91,7 @@ def _describe_sensor(sensor: Sensor | None) -> dict[str, Any]:
     return {
         "quantity": "sensor",
         "photon_noise": sensor.law.matters,
+        "correlated_channels": 0 if sensor.whitener is None else np.count_nonzero(np.diag(sensor.whitener, 1)),
         "channel_correlation": sensor.shared,
         "interpolated_channels": sorted(sensor.interpolated),
     }
@@ -101,7 +104,7 @@ def _moments_tile(job: spectral.Job, index: Index, inputs: dict[str, Any]) -> Ar
     with subspace.one_thread():
         block = Repaired.of(job.cube(inputs.pop("samples")), sensor)
         block.make_even()
-        moments = subspace.plain_moments(block.cube[block.live])
+        moments = subspace.plain_moments(pixels(block.cube, block.live))
     units = {"channels": sensor.channels, "unit": sensor.unit, "whitened": np.array(sensor.whitener is not None)}
     return moments | units | {"rebuilt": np.array(list(sensor.interpolated), int)}
 
@@ -113,8 +116,14 @@ def _merge_moments(total: Arrays, summary: Arrays) -> Arrays:
 def _find_subspace(rank: int | None, bad: tuple[int, ...], total: Arrays) -> tuple[subspace.Subspace, Arrays]:
     if "unit" not in total:
         return subspace.find_subspace(None, rank, bad, total), {}
-    model = subspace.find_subspace(1.0 if total["whitened"] else None, rank, (), total)
+    model = subspace.find_subspace(_whitened_noise(total) if total["whitened"] else None, rank, (), total, _GENTLE)
     return model, {name: total[name] for name in ("channels", "unit", "rebuilt")}
+
+
+def _whitened_noise(total: Arrays) -> float:
+    """It is 1 in the steps between pixels, and more in the pixels themselves where neighbours share it."""
+    with subspace.one_thread():
+        return math.sqrt(max(1.0, np.median(np.linalg.eigvalsh(total["scatter"] / max(total["count"], 1)))))
 
 
 def _describe_model(width: int, found: tuple[subspace.Subspace, Arrays]) -> dict[str, Any]:
@@ -152,22 +161,17 @@ def _clean(
         bridge(images, np.broadcast_to(~block.live, images.shape))
     margins = [(part.start, length - part.stop) for part, length in zip(real, job.tiling.extended, strict=True)]
     extended = np.pad(images, [(0, 0), *margins], "symmetric")
-    job.clean(extended)
+    replace(job, strength=_GENTLE * job.strength).clean(extended)
     pilot = np.ascontiguousarray(extended[:, real[0], real[1]])
     components.refine_jointly(images, pilot, job.strength)
     images[...] = pilot
-
-
-_NOTES = 5
 
 
 def _note(block: Repaired, core: tuple[slice, ...]) -> np.ndarray:
     live, unit = block.live[core], block.sensor.unit.astype(float)
     marks = block.marks[core]
     counts = np.bincount(marks[marks != impulses.USUAL], minlength=impulses.KINDS)
-    stripes = [
-        one.energy[core[1 - one.axis]] @ unit**2 @ live.sum(axis=one.axis) for one in block.elements
-    ]
+    stripes = [one.energy[core[1 - one.axis]] @ unit**2 @ live.sum(axis=one.axis) for one in block.elements]
     lone = counts[impulses.ODD] + counts[impulses.STUCK]
     return np.array([live.sum() * len(unit), lone, counts[impulses.DEAD], *stripes], float)
 

@@ -6,6 +6,7 @@ from annotated_types import Ge, Interval
 
 from qwpipe.declaration import step
 from qwpipe.errors import QwpipeError, check_integer
+from qwpipe.io.roles import VERTICAL, is_map
 from qwpipe.labelled.options import Dims, RemovingOptions, Sigma
 from qwpipe.labelled.samples import Samples
 from qwpipe.steps.denoise.directional import directional_stage
@@ -41,8 +42,8 @@ def denoise(
     quality
         ``"fast"`` makes one pass through one level.
     method
-        ``"subspace"`` is for hyperspectral cubes, and is what ``"auto"`` picks for a ``channel`` dimension
-        of 16 or more. The channels of an unlabelled array are its last axis.
+        ``"subspace"`` is for hyperspectral cubes, and is what ``"auto"`` picks for a spectrum
+        of 16 channels or more. The channels of an unlabelled array are its last axis.
     noise
         What the noise is taken to be. ``"auto"``: of any strength and spectrum from place to place, with bad traces,
         bursts and spikes; in a scene, photon noise, stripes, dead columns, impulses and noise that channels share.
@@ -97,4 +98,4 @@ def denoise(
 def _has_traces(samples: Samples, dims: Dims) -> bool:
     """Whether its lines can be compared with their neighbours. In a picture, a line that stands out is content."""
     names = {samples.array.dims[axis] for axis in samples.axes(dims)}
-    return len(names) > 1 and (bool(names & {"time", "depth", "twt"}) or not {"y", "x"} <= set(samples.array.dims))
+    return len(names) > 1 and (bool(names & set(VERTICAL)) or not is_map(samples.array.dims))

@@ -137,7 +137,11 @@ def usable_channels(total: dict[str, np.ndarray], bad: Sequence[int], repeated: 
 
 
 def find_subspace(
-    sigma: float | None, rank: int | None, bad: tuple[int, ...], total: dict[str, np.ndarray]
+    sigma: float | None,
+    rank: int | None,
+    bad: tuple[int, ...],
+    total: dict[str, np.ndarray],
+    margin: float = _EDGE_MARGIN,
 ) -> Subspace:
     """From the merged `moments`; `sigma` and `rank` are estimated where they are None."""
     count = float(total["count"])
@@ -162,7 +166,7 @@ def find_subspace(
         else:
             noise = np.full(channels.size, sigma)
         values, vectors = np.linalg.eigh(correlation * np.outer(spread / noise, spread / noise) / count)
-    edge = _EDGE_MARGIN * (1 + np.sqrt(channels.size / count)) ** 2
+    edge = margin * (1 + np.sqrt(channels.size / count)) ** 2
     kept = min(rank, channels.size) if rank else max(1, int((values > edge).sum()))
     basis = np.ascontiguousarray(vectors[:, ::-1][:, :kept])
     return Subspace(
@@ -187,7 +191,8 @@ def denoise_spectra(
 ) -> None:
     """Denoise a contiguous (pixels..., channel) without gaps, in place.
 
-    `clean` denoises a stack with unit noise in place. `narrow` picks, from the residual, flat indices to put back whole.
+    `clean` denoises a stack with unit noise in place. With `narrow`, what that removes is put back at rare pixels too,
+    and `narrow` picks, from all that was removed, the flat indices to put back whole.
     """
     spectra, grid = cube.reshape(-1, cube.shape[-1]), cube.shape[:-1]
     mean, sigma, basis, excess = (a.astype(cube.dtype) for a in (model.mean, model.sigma, model.basis, model.excess))
@@ -201,28 +206,31 @@ def denoise_spectra(
             components[:, piece] = (projected / excess).T
             white -= projected @ basis.T
             spectra[piece, columns], left[piece] = white, np.einsum("ij,ij->i", white, white)
-        rare, residue = _rare(spectra, columns, left.reshape(grid), basis.shape[0] - basis.shape[1], strength)
-        pixels, channels = np.divmod(narrow(cube[..., columns]) if narrow else rare[:0], len(sigma))
-        kept = spectra[pixels, model.channels[channels]]
-        shared = np.isin(pixels, rare)
-        residue[np.searchsorted(rare, pixels[shared]), channels[shared]] = 0
+        rare, gains = _rare(left.reshape(grid), basis.shape[0] - basis.shape[1], strength)
+        noisy, found = components.copy(), rare[:0]
         clean(components.reshape(-1, *grid))
+        if narrow:
+            for piece in pieces:
+                spectra[piece, columns] += (noisy[:, piece] - components[:, piece]).T @ (basis * excess).T
+            found = narrow(cube[..., columns])
+        residue = (spectra[rare][:, columns] * gains[:, None]).astype(cube.dtype)
+        pixels, channels = np.divmod(found, len(sigma))
+        kept, both = spectra[pixels, model.channels[channels]], np.isin(pixels, rare)
+        residue[np.searchsorted(rare, pixels[both]), channels[both]] = 0
         for piece in pieces:
             spectra[piece, columns] = components[:, piece].T @ ((basis * excess).T * sigma) + mean
     spectra[np.ix_(rare, model.channels)] += residue * sigma
     spectra[pixels, model.channels[channels]] += kept * sigma[channels]
 
 
-def _rare(
-    residuals: np.ndarray, columns: slice | np.ndarray, energy: np.ndarray, freedom: int, strength: float
-) -> tuple[np.ndarray, np.ndarray]:
-    """The pixels whose residual spectrum is more than noise, and the part of it to put back.
+def _rare(energy: np.ndarray, freedom: int, strength: float) -> tuple[np.ndarray, np.ndarray]:
+    """The pixels whose residual spectrum is more than noise, and the share of it to put back.
 
     Under noise alone its energy is χ² with `freedom` degrees. A fainter target shows in the mean of that
     over three pixels each way, and its own pixels then need only stand out a little.
     """
     if not freedom:
-        return np.zeros(0, np.intp), residuals[:0, columns]
+        return np.zeros(0, np.intp), np.zeros(0)
     ratio = energy / (freedom * max(strength, 1) ** 2)
 
     def score(ratio: np.ndarray, degrees: int) -> np.ndarray:  # Wilson and Hilferty's normal approximation
@@ -231,4 +239,4 @@ def _rare(
     alone = score(ratio, freedom)
     together = score(scipy.ndimage.uniform_filter(ratio, 3), freedom * 3**ratio.ndim)
     rare = np.flatnonzero((alone > _RARE_SCORE) | ((together > _RARE_SCORE) & (alone > 1)))
-    return rare, (residuals[rare][:, columns] * np.sqrt(1 - 1 / ratio.ravel()[rare, None])).astype(residuals.dtype)
+    return rare, np.sqrt(1 - 1 / ratio.ravel()[rare])

@@ -12,6 +12,8 @@ from qwpipe._jit import inlined, kernel
 
 USUAL, ODD, SCENE, STUCK, DEAD, MISSING, KINDS = range(7)
 """What a sample is marked as. From STUCK on, its value says nothing."""
+FEW = 20
+"""So many odd samples say nothing of their kind."""
 _RAREST = 1e-5
 _ROUNDS = 8
 _CHANCE = 1e-6  # of a sample being an impulse that others happen to support
@@ -39,7 +41,7 @@ def find_stuck_values(spectra: np.ndarray, marks: np.ndarray) -> np.ndarray:
     stuck = np.full((2, spectra.shape[1]), np.nan, spectra.dtype)
     values, counts = np.unique(spectra[odd], return_counts=True)
     for row, common in zip(stuck, np.argsort(-counts, kind="stable"), strict=False):
-        if counts[common] > max(20, 0.1 * counts.sum()):
+        if counts[common] > max(FEW, 0.1 * counts.sum()):
             has = spectra == values[common]
             known = (has & odd).sum(axis=0)
             row[(known >= 3) & (known > 0.1 * (has & (marks != DEAD)).sum(axis=0))] = values[common]

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from qwpipe import _buffers
 from qwpipe.noise.gaps import bridge, find_missing
 from qwpipe.steps.denoise.kernels.sensor import detector, impulses, photons
 
@@ -75,11 +76,11 @@ class Repaired:
 
     def __init__(self, given: Block, sensor: Sensor) -> None:
         block, live = given.values, given.live
-        self.sensor, self.live, self.missing = sensor, live, given.missing
-        self.cube = np.subtract(block, sensor.mean, order="C")
+        self.sensor, self.given, self.live, self.missing = sensor, block, live, given.missing
+        self.cube = np.subtract(block, sensor.mean, out=_buffers.empty(block.shape, block.dtype))
         self.cube /= sensor.unit
         self.cube[~live] = 0
-        self.fit, self.marks = np.empty_like(self.cube), np.zeros(block.shape, np.uint8)
+        self.fit, self.marks = _buffers.empty(block.shape, block.dtype), np.zeros(block.shape, np.uint8)
         self.elements = [detector.Elements(block.shape, axis) for axis in (0, 1)]
         impulses.mark_stuck_values(block, sensor.stuck_values, self.marks)
         detector.mark_dead(block, live, self.marks)
@@ -156,3 +157,7 @@ class Repaired:
 
 def flat(cube: np.ndarray) -> np.ndarray:
     return cube.reshape(-1, cube.shape[-1])
+
+
+def pixels(cube: np.ndarray, live: np.ndarray) -> np.ndarray:
+    return flat(cube) if live.all() else cube[live]

@@ -9,9 +9,10 @@ from dataclasses import replace
 import numpy as np
 import scipy.linalg
 
+from qwpipe import _buffers
 from qwpipe.steps.denoise.kernels import subspace
 from qwpipe.steps.denoise.kernels.sensor import impulses, photons, sharing
-from qwpipe.steps.denoise.kernels.sensor.repair import Block, Repaired, Sensor, flat
+from qwpipe.steps.denoise.kernels.sensor.repair import Block, Repaired, Sensor, flat, pixels
 
 _TURNS = 3
 _MOST_COMPONENTS = 32
@@ -42,8 +43,10 @@ def _first_guess(blocks: list[Block], channels: np.ndarray, total: dict[str, np.
     dtype, width = blocks[0].values.dtype, channels.size
     mean = total["mean"][channels].astype(dtype)
     spread = np.sqrt(np.diag(total["scatter"])[channels] / total["count"]).astype(dtype)
-    rows = np.concatenate([_centred((block.values - mean) / spread, block.live) for block in blocks]).astype(float)
-    covariance = rows.T @ rows / len(rows) + 1e-12 * np.eye(width)
+    covariance, count = 1e-12 * np.eye(width), sum(block.live.sum() for block in blocks)
+    for block in blocks:
+        rows = _centred((block.values - mean) / spread, block.live).astype(float)
+        covariance += rows.T @ rows / count
     noise = np.sqrt(_unexplained(covariance))
     unit, basis = (noise * spread).astype(dtype), _basis(covariance / np.outer(noise, noise)).astype(dtype)
     even, no_values = photons.PhotonLaw.even(mean), np.full((2, width), np.nan, dtype)
@@ -51,10 +54,9 @@ def _first_guess(blocks: list[Block], channels: np.ndarray, total: dict[str, np.
 
 
 def _learn(blocks: list[Block], sensor: Sensor) -> Sensor:
-    given = np.concatenate([block.values[block.live] for block in blocks])
     for _ in range(_TURNS):
         repaired = [Repaired(block, sensor) for block in blocks]
-        before, sensor = sensor, _improved(sensor, repaired, given)
+        before, sensor = sensor, _improved(sensor, repaired)
         steady = np.quantile(np.abs(np.log(sensor.unit / before.unit)), 0.97) < _SETTLED
         if steady and sensor.law.matters == before.law.matters and sensor.impulse_rates.max() < 1e-3:
             break
@@ -64,17 +66,17 @@ def _learn(blocks: list[Block], sensor: Sensor) -> Sensor:
     return _with_shared_noise(sensor, repaired)
 
 
-def _improved(sensor: Sensor, repaired: list[Repaired], given: np.ndarray) -> Sensor:
-    spectra, fit, marks = (
-        np.concatenate([getattr(block, name)[block.live] for block in repaired]) for name in ("cube", "fit", "marks")
-    )
+def _improved(sensor: Sensor, repaired: list[Repaired]) -> Sensor:
+    spectra, fit, marks = (_joined(repaired, name) for name in ("cube", "fit", "marks"))
+    many = np.count_nonzero(marks) > impulses.FEW
+    stuck = impulses.find_stuck_values(_joined(repaired, "given"), marks) if many else sensor.stuck_values
     middle = spectra.mean(axis=0)
     spectra -= middle
     fit -= fit.mean(axis=0)
     variance, slope, darkest = photons.fit_law(spectra, fit, marks)
     noise, dtype = np.sqrt(variance / sensor.freedom), spectra.dtype
-    rows = np.concatenate([_centred(block.cube, block.live) for block in repaired])
-    covariance = subspace.scatter(rows) / len(rows) / np.outer(noise, noise) + 1e-6 * np.eye(len(noise))
+    scatter = sum(subspace.scatter(_centred(block.cube, block.live)) for block in repaired)
+    covariance = scatter / len(spectra) / np.outer(noise, noise) + 1e-6 * np.eye(len(noise))
     # Faults that are still there add to single channels, and would earn those a component of their own.
     covariance -= np.diag(np.maximum(_unexplained(covariance) - 1, 0))
     return replace(
@@ -85,21 +87,26 @@ def _improved(sensor: Sensor, repaired: list[Repaired], given: np.ndarray) -> Se
         law=photons.PhotonLaw((slope / variance * noise).astype(dtype), (darkest / noise).astype(dtype)),
         impulse_rates=np.bincount(np.flatnonzero(marks == impulses.ODD) % len(noise), minlength=len(noise))
         / len(marks),
-        stuck_values=impulses.find_stuck_values(given, marks),
+        stuck_values=stuck,
     )
 
 
+def _joined(repaired: list[Repaired], name: str) -> np.ndarray:
+    parts = [pixels(getattr(block, name), block.live) for block in repaired]
+    return np.concatenate(parts, out=_buffers.empty((sum(map(len, parts)), parts[0].shape[1]), parts[0].dtype))
+
+
 def _with_shared_noise(sensor: Sensor, repaired: list[Repaired]) -> Sensor:
-    steps = []
+    width = sensor.channels.size
+    scatter, count = np.zeros((width, width)), 0
     for block in repaired:
         live = block.live[1:, 1:] & block.live[1:, :-1] & block.live[:-1, 1:] & block.live[:-1, :-1]
-        steps.append(np.diff(np.diff(block.cube, axis=0), axis=1)[live])
-    rows, width = np.concatenate(steps), sensor.channels.size
-    if len(rows) < _PIXELS_PER_CHANNEL * width:
+        steps = pixels(np.diff(np.diff(block.cube, axis=0), axis=1), live)
+        scatter, count = scatter + subspace.scatter(steps) / 4, count + len(steps)
+    if count < _PIXELS_PER_CHANNEL * width:
         return sensor
-    covariance = subspace.scatter(rows) / (4 * len(rows)) + 1e-6 * np.eye(width)
-    whitener, shared = sharing.find_whitener(covariance, len(rows))
-    return sensor if whitener is None else replace(sensor, whitener=whitener.astype(rows.dtype), shared=shared)
+    whitener, shared = sharing.find_whitener(scatter / count + 1e-6 * np.eye(width), count, sensor.projector)
+    return sensor if whitener is None else replace(sensor, whitener=whitener.astype(sensor.mean.dtype), shared=shared)
 
 
 def _centred(block: np.ndarray, live: np.ndarray) -> np.ndarray:
@@ -109,7 +116,7 @@ def _centred(block: np.ndarray, live: np.ndarray) -> np.ndarray:
         centred[~live] = 0
         counts = np.maximum(live.sum(axis, keepdims=True), 1).astype(block.dtype)
         centred -= centred.sum(axis, keepdims=True) / counts[..., None]
-    return flat(centred) if live.all() else centred[live]
+    return pixels(centred, live)
 
 
 def _unexplained(covariance: np.ndarray) -> np.ndarray:
