@@ -17,7 +17,7 @@ from qwpipe.noise.gaps import bridge
 from qwpipe.steps.denoise import spectral
 from qwpipe.steps.denoise.kernels import subspace
 from qwpipe.steps.denoise.kernels.sensor import components, impulses, survey
-from qwpipe.steps.denoise.kernels.sensor.repair import Repaired, Sensor, pixels
+from qwpipe.steps.denoise.kernels.sensor.repair import Block, Repaired, Sensor, pixels
 
 _PATCH, _CANDIDATES, _PATCHES = 56, 48, 8
 _SURVEY_SAMPLES = 2**22
@@ -43,7 +43,7 @@ def sensor_stage(samples: Samples, plain: spectral.Plan, rank: int | None) -> St
         work=_COPIES * math.prod(tiling.core) * size + subspace.moments_bytes(width),
     )
     model = Reduction(moments, _merge_moments, partial(_find_subspace, rank, bad), partial(_describe_model, width))
-    inputs = {"samples": tiling.haloed(samples.lazy), "model": model, "sensor": sensor}
+    inputs: dict[str, Any] = {"samples": tiling.haloed(samples.lazy), "model": model, "sensor": sensor}
     outputs, work = {"samples": tiling.cores(samples.dtype)}, plain.work + (_COPIES - 2) * tiling.samples * size
     names = tuple(str(samples.array.dims[axis]) for axis in tiling.axes)
     stage = Stage("denoise", tiling.grid, partial(_denoise_tile, job), inputs, outputs, work, tiling)
@@ -102,7 +102,7 @@ def _moments_tile(job: spectral.Job, index: Index, inputs: dict[str, Any]) -> Ar
     if sensor is None:
         return spectral.moments_tile(job.channel, job.dtype, index, inputs)
     with subspace.one_thread():
-        block = Repaired.of(job.cube(inputs.pop("samples")), sensor)
+        block = Repaired(Block.of(job.cube(inputs.pop("samples")), sensor.channels), sensor, sensor.striped)
         block.make_even()
         moments = subspace.plain_moments(pixels(block.cube, block.live))
     units = {"channels": sensor.channels, "unit": sensor.unit, "whitened": np.array(sensor.whitener is not None)}
@@ -143,7 +143,7 @@ def _denoise_tile(job: spectral.Job, index: Index, inputs: dict[str, Any]) -> Ar
     real, cube = tiling.real(index), job.cube(inputs.pop("samples"))
     core = tuple(slice(c.start - r.start, c.stop - r.start) for c, r in zip(tiling.inner(index), real, strict=True))
     with subspace.one_thread():
-        block = Repaired.of(cube[real], sensor)
+        block = Repaired(Block.of(cube[real], sensor.channels), sensor)
         block.make_even()
         clean = partial(_clean, job, block, model, real)
         narrow = partial(components.narrow_features, strength=job.strength)

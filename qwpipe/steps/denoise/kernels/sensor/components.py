@@ -68,7 +68,7 @@ def narrow_features(residual: np.ndarray, strength: float) -> np.ndarray:
     """The flat indices at which a (line, column, channel) residual of unit noise stands out, over 3×3 pixels or
     3 channels or both. A gas's absorption is too narrow to show in a pixel's whole residual."""
     step = max(3, len(residual) // 8)
-    lines = sum(residual[start::step][: (len(residual) - 2) // step] for start in range(3))
+    lines = np.sum([residual[start::step][: (len(residual) - 2) // step] for start in range(3)], axis=0)
     boxes = (lines[:, :-2] + lines[:, 1:-1] + lines[:, 2:]).reshape(-1, residual.shape[2])
     # Resampling to a map leaves noise that neighbouring pixels share.
     usual = np.maximum(1.25 * np.abs(boxes).sum(axis=0) / max(len(boxes), 1), 3)

@@ -91,13 +91,13 @@ def mark_dead(cube: np.ndarray, live: np.ndarray, marks: np.ndarray) -> None:
 
 def _shrink(values: np.ndarray, error: np.ndarray, known: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The likely part of (element, channel) measurements with the variance `error`, and its variance by channel."""
-    rows = known.any(axis=1)
+    rows = np.flatnonzero(known.any(axis=1))
     values = np.where(known, values, 0)
     values = (values - _median(values[rows])) * known  # what all elements have is the scene's
     # From the steps between neighbours, as the scene's own part changes slowly across the elements.
     noise = _median(error[rows])
     seen = _median(np.diff(values[rows], axis=0) ** 2) / (2 * 0.455)
-    doubt = 2.8 / np.sqrt(rows.sum())
+    doubt = 2.8 / np.sqrt(rows.size)
     general = np.median(seen / noise) > 1.3
     variance = np.maximum(seen - noise, 0) * (general | (seen > noise * (1 + 6 * doubt)))
     spread, limit = np.sqrt(variance + error), _FAR + (not general)

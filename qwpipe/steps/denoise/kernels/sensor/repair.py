@@ -1,6 +1,7 @@
 """What is known of a sensor, and the repair of one block of its data."""
 
 import functools
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -25,6 +26,8 @@ class Sensor:
     law: photons.PhotonLaw
     impulse_rates: np.ndarray
     stuck_values: np.ndarray
+    striped: tuple[int, ...] = ()
+    """The axes along which the survey met stripes."""
     whitener: np.ndarray | None = None
     """Where channels share noise: spectra times this have none in common."""
     shared: float = 0.0
@@ -61,9 +64,9 @@ class Block:
         values = cube if channels.size == cube.shape[-1] else np.take(cube, channels, axis=-1)
         missing = find_missing(values)
         if missing is None:
-            return cls(values, values.any(axis=-1), None)
+            return cls(values, np.asarray(values.any(axis=-1)), None)
         values = np.where(missing, 0, values)
-        live = values.any(axis=-1)
+        live = np.asarray(values.any(axis=-1))
         for channel in np.flatnonzero(missing[live].any(axis=0)):
             image = np.array(values[None, ..., channel], order="C")
             bridge(image, (missing[..., channel] | ~live)[None])
@@ -74,14 +77,15 @@ class Block:
 class Repaired:
     """A (line, column, channel) block in the sensor's units, without stripes, dead elements and impulses."""
 
-    def __init__(self, given: Block, sensor: Sensor) -> None:
+    def __init__(self, given: Block, sensor: Sensor, axes: Sequence[int] = (0, 1)) -> None:
+        """`axes` are those along which stripes are sought."""
         block, live = given.values, given.live
         self.sensor, self.given, self.live, self.missing = sensor, block, live, given.missing
         self.cube = np.subtract(block, sensor.mean, out=_buffers.empty(block.shape, block.dtype))
         self.cube /= sensor.unit
         self.cube[~live] = 0
         self.fit, self.marks = _buffers.empty(block.shape, block.dtype), np.zeros(block.shape, np.uint8)
-        self.elements = [detector.Elements(block.shape, axis) for axis in (0, 1)]
+        self.elements = [detector.Elements(block.shape, axis) for axis in axes]
         impulses.mark_stuck_values(block, sensor.stuck_values, self.marks)
         detector.mark_dead(block, live, self.marks)
         if given.missing is not None:
@@ -97,11 +101,6 @@ class Repaired:
         for one in self.elements:
             one.give_up(self.marks)
         impulses.replace_lone(self.cube, self.fit, self.marks, impulses.supports_needed(sensor.impulse_rates))
-
-    @classmethod
-    def of(cls, cube: np.ndarray, sensor: Sensor) -> "Repaired":
-        """From all the channels of the data."""
-        return cls(Block.of(cube, sensor.channels), sensor)
 
     def _fit(self) -> None:
         sensor, spectra, fit = self.sensor, flat(self.cube), flat(self.fit)
@@ -131,7 +130,7 @@ class Repaired:
         for one in self.elements:
             for image, variance in zip(images, one.variance[channels] @ weights**2, strict=True):
                 if variance > _FAINTEST:
-                    detector.remove_stripes(*(np.moveaxis(a, one.axis, 0) for a in (image, self.live)), variance)
+                    detector.remove_stripes(image.swapaxes(0, one.axis), self.live.swapaxes(0, one.axis), variance)
 
     def write(self, data: np.ndarray, part: tuple[slice, ...]) -> None:
         """Undo `make_even` and the sensor's units for a `part` of the block, into the `data` that it came from."""

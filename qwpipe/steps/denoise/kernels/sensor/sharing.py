@@ -25,7 +25,7 @@ def find_interpolated(covariance: np.ndarray) -> dict[int, dict[int, float]]:
     between = np.r_[False, (weights > 0.05).all(axis=1) & (np.abs(weights.sum(axis=1) - 1) < 0.01), False]
     around = scipy.ndimage.percentile_filter(left[1:-1], 80, 41)
     runs = scipy.ndimage.label(between & np.r_[False, left[1:-1] < _NEXT_TO_NONE * around, False])[0]
-    found = {}
+    found: dict[int, dict[int, float]] = {}
     for (run,) in scipy.ndimage.find_objects(runs):
         ends, members = [run.start - 1, run.stop], np.r_[run]
         if left[run].max() < _NEXT_TO_NONE * left[ends].min() < np.inf:

@@ -17,6 +17,7 @@ from qwpipe.steps.denoise.kernels.sensor.repair import Block, Repaired, Sensor, 
 _TURNS = 3
 _MOST_COMPONENTS = 32
 _PIXELS_PER_CHANNEL, _LEAST_CHANNELS = 4, 8
+_FAINT = 2e-3  # the energy of stripes that leave the covariance as it is
 _SETTLED = 0.08  # the most that a turn changes the noise of nearly all channels, for it to be the last
 
 
@@ -88,6 +89,9 @@ def _improved(sensor: Sensor, repaired: list[Repaired]) -> Sensor:
         impulse_rates=np.bincount(np.flatnonzero(marks == impulses.ODD) % len(noise), minlength=len(noise))
         / len(marks),
         stuck_values=stuck,
+        striped=tuple(
+            axis for axis in (0, 1) if any(block.elements[axis].energy.mean() > _FAINT for block in repaired)
+        ),
     )
 
 
