@@ -39,6 +39,9 @@ KEYS = Flag(
 )
 SOURCE = [
     KEYS,
+    Flag(
+        "--gathers", heading="Source", metavar="KIND|BYTE", help="SEG-Y: shot, cdp, receiver, a header byte, or none."
+    ),
     Flag("--variable", heading="Source", metavar="NAME", help="Zarr, NetCDF, HDF5, MATLAB: the array to read."),
     Flag("--bands", heading="Source", metavar="DIM|none", help="The spectral dimension, by name or by number from 0."),
     Flag("--nodata", heading="Source", metavar="NUMBER|none", help="The stored value that marks empty samples."),

@@ -76,6 +76,8 @@ class SourceKeys(PathModel):
     """Zarr, NetCDF, HDF5, MATLAB: the array's name or path."""
     keys: dict[str, int | list[int]] | None = None
     """SEG-Y: the header byte of each dimension, as in `{inline: 9, crossline: 21}`; `{}` for plain traces."""
+    gathers: int | Text | None = None
+    """SEG-Y: `shot`, `cdp`, `receiver`, the header byte that numbers the gathers, or `none`. Default: detected."""
     domain: Annotated[Literal["time", "depth"], AnyCase] | None = None
     """SEG-Y: what the samples run along. Default: time."""
     byte_order: Annotated[Literal["big", "little"], AnyCase] | None = None

@@ -3,8 +3,9 @@
 import itertools
 import math
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -12,9 +13,8 @@ from qwpipe.engine.arrays import Region
 from qwpipe.engine.locations import Location
 from qwpipe.errors import QwpipeError
 from qwpipe.io.segy import words as w
-from qwpipe.io.segy.layout import FileLayout
+from qwpipe.io.segy.layout import FileLayout, windows
 
-_WINDOW_BYTES = 2**25
 _SPARSEST = 10  # cells for each trace
 _USUAL_PAIRS = [(189, 193), (9, 21), (5, 21), (9, 13), (17, 13), (181, 185), (221, 21)]
 
@@ -40,48 +40,21 @@ class Geometry:
         return self.firsts[run] + self.steps[run] * (cells - self.starts[run])
 
 
-@dataclass(frozen=True, eq=False)
-class Survey:
-    """What one pass over the trace headers found."""
+class GridBuilder:
+    """Gathers the words that place the traces, as `scanning` passes over their headers."""
 
-    geometry: Geometry
-    delay: float
-    dead: int
-    dead_hold_samples: bool
+    def __init__(self, at: Location, layout: FileLayout, keys: Mapping[str, w.Word] | None, gathers: Any) -> None:
+        self._at, self._layout, self._given = at, layout, keys is not None
+        self._keys = dict(_default_keys(at, layout) if keys is None else keys)
+        self._columns = {name: np.empty(layout.traces, np.int32) for name in self._keys}
 
+    def add(self, first: int, headers: np.ndarray) -> None:
+        for name, word in self._keys.items():
+            self._columns[name][first : first + len(headers)] = word.get(headers, self._layout.endian)
 
-def windows(at: Location, layout: FileLayout, count: int | None = None) -> Iterator[np.ndarray]:
-    """The first `count` traces as rows of bytes, mapped a few at a time, so that only touched pages are read."""
-    total, step = min(count or layout.traces, layout.traces), max(1, _WINDOW_BYTES // layout.trace_bytes)
-    for first in range(0, total, step):
-        shape = (min(step, total - first), layout.trace_bytes)
-        yield np.asarray(np.memmap(at.url, np.uint8, "r", layout.start + first * layout.trace_bytes, shape))
-
-
-def scan(at: Location, layout: FileLayout, keys: Mapping[str, w.Word] | None) -> Survey:
-    chosen = dict(_default_keys(at, layout) if keys is None else keys)
-    columns = {name: np.empty(layout.traces, np.int32) for name in chosen}
-    delays, dead, dead_hold_samples, first = set(), 0, False, 0
-    for rows in windows(at, layout):
-        headers = np.array(rows[:, : w.TRACE_HEADER_BYTES])
-        for name, word in chosen.items():
-            columns[name][first : first + len(rows)] = word.get(headers, layout.endian)
-        # Seismic Unix keeps other things where SEG-Y has the scalar.
-        scalar = w.TIME_SCALAR.get(headers, layout.endian) * bool(layout.start)
-        scalar[~np.isin(np.abs(scalar), (10, 100, 1000, 10000))] = 1
-        is_dead = w.TRACE_ID.get(headers, layout.endian) == w.DEAD
-        delays |= set(np.unique(w.scaled(w.DELAY.get(headers, layout.endian), scalar)[~is_dead]).tolist())
-        dead += int(is_dead.sum())
-        dead_hold_samples = dead_hold_samples or bool(rows[is_dead, layout.header_bytes :].any())
-        first += len(rows)
-    if len(delays) > 1:
-        warnings.warn(
-            f"the traces of {at} start at different times ({min(delays):g} to {max(delays):g}); they are lined up "
-            "by sample, and the time coordinate is that of the earliest",
-            stacklevel=2,
-        )
-    geometry = _grid(at, layout, chosen, columns) if keys is not None else _default_grid(at, layout, chosen, columns)
-    return Survey(geometry, min(delays, default=0.0), dead, dead_hold_samples)
+    def finish(self) -> tuple[Geometry, dict[str, Any]]:
+        """The grid, and further coordinates of its traces."""
+        return (_grid if self._given else _default_grid)(self._at, self._layout, self._keys, self._columns), {}
 
 
 def likely_keys(at: Location, layout: FileLayout) -> dict[w.Word, np.ndarray]:

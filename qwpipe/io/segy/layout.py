@@ -1,6 +1,7 @@
 """Where things are in a SEG-Y or Seismic Unix file, worked out from its headers and checked against its size."""
 
 import os
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import BinaryIO
 
@@ -142,3 +143,11 @@ def _after_texts(at: Location, file: BinaryIO, head: np.ndarray, order: str, siz
 def _bytes(file: BinaryIO, offset: int, count: int) -> np.ndarray:
     file.seek(offset)
     return np.frombuffer(file.read(count).ljust(count, b"\0"), np.uint8)
+
+
+def windows(at: Location, layout: FileLayout, count: int | None = None) -> Iterator[np.ndarray]:
+    """The first `count` traces as rows of bytes, mapped a few at a time, so that only touched pages are read."""
+    total, step = min(count or layout.traces, layout.traces), max(1, 2**25 // layout.trace_bytes)
+    for first in range(0, total, step):
+        shape = (min(step, total - first), layout.trace_bytes)
+        yield np.asarray(np.memmap(at.url, np.uint8, "r", layout.start + first * layout.trace_bytes, shape))

@@ -14,8 +14,8 @@ from qwpipe.engine.locations import Location
 from qwpipe.errors import QwpipeError, check_choice
 from qwpipe.io.segy import samples, traces
 from qwpipe.io.segy import words as w
-from qwpipe.io.segy.geometry import scan, windows
-from qwpipe.io.segy.layout import FileLayout, segy_layout, su_layout
+from qwpipe.io.segy.layout import FileLayout, segy_layout, su_layout, windows
+from qwpipe.io.segy.scanning import scan
 from qwpipe.io.sources import BYTE_ORDERS, lazy_variable
 
 # What export needs: an attribute for the file, and coordinates for the traces.
@@ -26,21 +26,23 @@ def read(
     at: Location,
     *,
     keys: Mapping[str, Any] | None = None,
+    gathers: str | int | None = None,
     domain: str = "time",
     byte_order: str | None = None,
     sample_format: str | None = None,
 ) -> xr.DataArray:
-    return _label(at, open_layout(at, False, byte_order, sample_format), keys, domain)
+    return _label(at, open_layout(at, False, byte_order, sample_format), keys, gathers, domain)
 
 
 def read_su(
     at: Location,
     *,
     keys: Mapping[str, Any] | None = None,
+    gathers: str | int | None = None,
     domain: str = "time",
     byte_order: str | None = None,
 ) -> xr.DataArray:
-    return _label(at, open_layout(at, True, byte_order, None), keys, domain)
+    return _label(at, open_layout(at, True, byte_order, None), keys, gathers, domain)
 
 
 def open_layout(at: Location, su: bool, byte_order: str | None, sample_format: str | None) -> FileLayout:
@@ -49,13 +51,15 @@ def open_layout(at: Location, su: bool, byte_order: str | None, sample_format: s
     return su_layout(at, endian) if su else segy_layout(at, endian, code)
 
 
-def _label(at: Location, layout: FileLayout, keys: Mapping[str, Any] | None, domain: str) -> xr.DataArray:
+def _label(at: Location, layout: FileLayout, keys: Mapping[str, Any] | None, gathers: Any, domain: str) -> xr.DataArray:
     domain = check_choice("domain", domain, ("time", "depth"))
     if keys is not None and (not isinstance(keys, Mapping) or domain in keys):
         raise QwpipeError(
             f"keys is {keys!r}; give a header byte for each dimension, as in {{inline: 9, crossline: 21}}"
         )
-    survey = scan(at, layout, None if keys is None else {name: w.trace_word(name, key) for name, key in keys.items()})
+    survey = scan(
+        at, layout, None if keys is None else {name: w.trace_word(name, key) for name, key in keys.items()}, gathers
+    )
     geometry = survey.geometry
     dims, where = tuple(geometry.axes), (at, layout, geometry)
     with open(at.url, "rb") as file:
@@ -66,7 +70,7 @@ def _label(at: Location, layout: FileLayout, keys: Mapping[str, Any] | None, dom
     length_unit = "ft" if feet else "m"
     units = {"units": "ms" if domain == "time" else length_unit} if layout.interval else {}
     axis = survey.delay + np.arange(layout.samples) * (layout.interval / 1000 or 1)
-    coords: dict[str, Any] = {**geometry.axes, domain: (domain, axis, units)}
+    coords: dict[str, Any] = {**geometry.axes, **survey.coords, domain: (domain, axis, units)}
     coords[HEADER] = lazy_variable(dims, traces.Headers(*where))
     coords[NUMBER] = lazy_variable(dims, traces.Numbers(*where))
     if survey.dead_hold_samples:
