@@ -13,6 +13,8 @@ from qwpipe.engine.arrays import Region
 from qwpipe.engine.locations import Location
 from qwpipe.errors import QwpipeError
 from qwpipe.io.segy import words as w
+from qwpipe.io.segy.columns import FIELD_WORDS, Columns
+from qwpipe.io.segy.gathers import NONE, check_gathers, find_gathers
 from qwpipe.io.segy.layout import FileLayout, windows
 
 _SPARSEST = 10  # cells for each trace
@@ -41,20 +43,42 @@ class Geometry:
 
 
 class GridBuilder:
-    """Gathers the words that place the traces, as `scanning` passes over their headers."""
+    """Collects the words that place the traces, as `scanning` passes over their headers."""
 
     def __init__(self, at: Location, layout: FileLayout, keys: Mapping[str, w.Word] | None, gathers: Any) -> None:
-        self._at, self._layout, self._given = at, layout, keys is not None
-        self._keys = dict(_default_keys(at, layout) if keys is None else keys)
-        self._columns = {name: np.empty(layout.traces, np.int32) for name in self._keys}
+        self._at, self._layout, self._gathers = at, layout, check_gathers(gathers)
+        named = self._gathers not in (None, NONE)
+        if keys and named:
+            raise QwpipeError("keys puts the traces on a grid, and gathers leaves them in file order; give one of them")
+        self._given = keys is not None or named
+        self._keys = dict(keys or {}) if self._given else _default_keys(at, layout)
+        words = [*self._keys.values(), w.TRACE_ID, w.OFFSET, *[self._gathers] * isinstance(self._gathers, w.Word)]
+        self._columns = Columns(at, layout, [*words, *FIELD_WORDS])
 
     def add(self, first: int, headers: np.ndarray) -> None:
-        for name, word in self._keys.items():
-            self._columns[name][first : first + len(headers)] = word.get(headers, self._layout.endian)
+        self._columns.add(first, headers)
 
     def finish(self) -> tuple[Geometry, dict[str, Any]]:
         """The grid, and further coordinates of its traces."""
-        return (_grid if self._given else _default_grid)(self._at, self._layout, self._keys, self._columns), {}
+        at, layout, columns = self._at, self._layout, self._columns
+        values = {name: columns[word] for name, word in self._keys.items()}
+        try:
+            geometry = (_grid if self._given else _default_grid)(at, layout, self._keys, values)
+        except QwpipeError:
+            if self._given or not ((coords := find_gathers(columns, self._gathers)) or self._gathers == NONE):
+                raise
+            geometry = _grid(at, layout, {}, {})
+        else:
+            coords = {} if geometry.keys else find_gathers(columns, self._gathers)
+        dims, numbers = tuple(geometry.axes), geometry.traces(tuple(slice(0, n) for n in geometry.shape))
+        if columns.auxiliary.any():
+            coords["auxiliary"] = (dims, columns.auxiliary[numbers] & (numbers >= 0))
+        wanted = "gather" in coords or (columns.states_offsets and (self._given or not geometry.keys))
+        if wanted and "offset" not in dims and columns.offsets is not None:
+            offsets = columns.offsets[numbers]
+            offsets = np.where(numbers < 0, np.nan, offsets) if (numbers < 0).any() else offsets
+            coords["offset"] = (dims, offsets, {"units": columns.length_unit})
+        return geometry, coords
 
 
 def likely_keys(at: Location, layout: FileLayout) -> dict[w.Word, np.ndarray]:

@@ -1,0 +1,61 @@
+"""The order in which the traces of a gather lie side by side."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from qwpipe.io.segy import words as w
+from qwpipe.io.segy.columns import CHANNEL, RECEIVER, RECORD, SOURCE, Columns, changes, distinct, varies
+
+_TURNS = 0.2  # for each trace; offsets turn twice on each cable, and at two traces in three when shuffled
+_COMPONENTS = range(11, 18)  # the codes of byte 29 for a hydrophone and for each direction of a geophone
+
+
+def neighbour_ranks(columns: Columns, gather: np.ndarray, kind: str) -> np.ndarray | None:
+    """Each trace's place among those of its gather, or None if the file has them in that order or its reverse."""
+    measure = columns[CHANNEL] if columns.offsets is None else columns.offsets
+    if columns.offsets is None and kind != "shot":
+        return None
+    codes = columns[w.TRACE_ID]
+    component = np.where(np.isin(codes, _COMPONENTS), codes, 0) if varies(codes[columns.live]) else codes[:0]
+    within = [component, gather] if varies(component) else [gather]
+    in_file = np.argsort(gather, kind="stable")
+    for keys in _candidates(columns, within, kind):
+        order = np.lexsort([*keys, *within])
+        live = order[columns.live[order]]
+        begins = changes(*(column[live] for column in within))
+        if kind == "cdp":  # which looks the same from both sides, and is best in the order of its offsets
+            if not (_turns(measure[live], begins) and _turns(np.abs(measure[live]), begins)):
+                break
+        elif _turns(measure[live], begins) <= begins.sum() + _TURNS * live.size:
+            break
+    else:
+        order = np.lexsort([measure, *within])
+    live = order[columns.live[order]]
+    if not _turns(live, changes(gather[live])):
+        return None
+    begins = changes(gather[in_file])
+    ranks = np.empty(gather.size, np.int32)
+    ranks[order] = np.arange(gather.size) - np.flatnonzero(begins)[np.cumsum(begins) - 1]
+    return ranks
+
+
+def _candidates(columns: Columns, within: list[np.ndarray], kind: str) -> Iterator[list[np.ndarray]]:
+    """Keys to sort by, the likeliest first. Offsets come last, as unsigned ones shuffle the sides of a spread."""
+    if kind not in ("shot", "receiver"):
+        yield []
+        return
+    number, place = (CHANNEL, RECEIVER) if kind == "shot" else (RECORD, SOURCE)
+    if distinct(*(column[columns.live] for column in [*within, columns[number]])) == columns.live.sum():
+        yield [columns[number]]
+    yield []
+    x, y = (columns[word] for word in place)
+    if varies(x) or varies(y):
+        yield from ([x, y], [y, x])
+
+
+def _turns(values: np.ndarray, begins: np.ndarray) -> int:
+    """How often the values turn from rising to falling, or back, within the stretches that `begins` marks."""
+    moves = np.flatnonzero((values[1:] != values[:-1]) & ~begins[1:])
+    rising, stretch = values[moves + 1] > values[moves], np.cumsum(begins, dtype=np.int32)[moves]
+    return int(np.count_nonzero((rising[1:] != rising[:-1]) & (stretch[1:] == stretch[:-1])))
