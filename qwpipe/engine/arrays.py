@@ -16,6 +16,7 @@ Region = tuple[slice, ...]
 """A box inside an array: one slice per axis, with a start, a stop and no step."""
 
 BLOCK_BYTES = 2**23
+_BRIDGED_ROWS = 16
 
 
 class Lazy(Node):
@@ -182,6 +183,24 @@ def take(read: Callable[[Region], np.ndarray], picks: Sequence[slice | np.ndarra
             out[tuple(to for to, _ in copies)] = values[tuple(source for _, source in copies)]
     assert out is not None
     return out
+
+
+def take_rows(read: Callable[[Region], np.ndarray], picks: Sequence[Any], chunk: Sequence[int] | None) -> np.ndarray:
+    """`take`, where one of `picks` is scattered: its rows that share a `chunk` are read together."""
+    axis = next(axis for axis, pick in enumerate(picks) if not isinstance(pick, slice))
+    rows, out = picks[axis], None
+    order = np.argsort(rows, kind="stable")
+    apart = np.diff(rows[order] // chunk[axis]) > 0 if chunk else np.diff(rows[order]) > _BRIDGED_ROWS
+    apart |= (
+        np.diff(rows[order] // max(rows.size, chunk[axis] if chunk else 0)) > 0
+    )  # which bounds what is read at once
+    for places in np.split(order, np.flatnonzero(apart) + 1):
+        span = slice(int(rows[places[0]]), int(rows[places[-1]]) + 1)
+        values = np.moveaxis(read((*picks[:axis], span, *picks[axis + 1 :])), axis, 0)
+        out = _buffers.empty((rows.size, *values.shape[1:]), values.dtype) if out is None else out
+        out[places] = values[rows[places] - span.start]
+    assert out is not None
+    return np.moveaxis(out, 0, axis)
 
 
 def _copies(pick: slice | np.ndarray, run: slice) -> list[tuple[slice, slice]]:

@@ -10,7 +10,7 @@ import numpy as np
 from dask.task_spec import List, Task, TaskRef
 
 from qwpipe import _buffers
-from qwpipe.engine.arrays import Index, Lazy, Region, Source, extent, overlaps, runs, take
+from qwpipe.engine.arrays import Index, Lazy, Region, Source, extent, overlaps, runs, take, take_rows
 from qwpipe.engine.stages import NOTES, Arrays, Output, Reduction, Stage
 from qwpipe.engine.windows import Input
 
@@ -41,9 +41,10 @@ def run_tile(stage: Stage, index: Index, context: Context, blocks: Mapping[Any, 
             return context.known[item.token]
         array, picks = context.stored.get(item.array.token, item.array), item.picks(index)
         if isinstance(array, Source):
-            return take(array.read, picks)
+            return take_rows(array.read, picks, array.stored_chunk) if item.scattered else take(array.read, picks)
         if not (isinstance(array, Output) and stage.fuses(item)):
-            return take(functools.partial(_assemble, array, blocks), picks)
+            assemble = functools.partial(_assemble, array, blocks)
+            return take_rows(assemble, picks, array.block) if item.scattered else take(assemble, picks)
         tile, inside = array.locate(picks)
         key = (array.stage.token, tile)
         if array.name not in unclaimed.get(key, ()):

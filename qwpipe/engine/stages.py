@@ -36,6 +36,8 @@ class Notes:
 
     size: int
     describe: Callable[[np.ndarray], dict[str, Any]]
+    summed: "Notes | None" = None
+    """Describes the last of the numbers, if those may be added up over arrays of different shapes."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,7 +73,7 @@ class Stage(Node):
     def fuses(self, window: Input) -> bool:
         """Whether each tile's window lies in one tile of the stage before, which no other tile needs."""
         array = window.array
-        if not isinstance(array, Output):
+        if not isinstance(array, Output) or window.scattered:
             return False
         return all(map(self._lies_in_block, window.spans, array.block, array.shape))
 
@@ -101,7 +103,7 @@ class Stage(Node):
                 continue
             array = stored.get(item.array.token, item.array)
             size = math.prod(item.shape) * array.dtype.itemsize
-            extended = size * any(span.boundary for span in item.spans)
+            extended = size * (item.scattered or any(span.boundary for span in item.spans))
             if isinstance(array, Source):
                 windows += size + extended
                 reading = max(reading, array.overhead(item.shape))

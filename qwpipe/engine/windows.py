@@ -1,6 +1,6 @@
 """The window of an array that each tile reads, and the block of one that it makes."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -31,6 +31,22 @@ class Span:
         return np.minimum(at, 2 * length - 1 - at)
 
 
+@dataclass(frozen=True, eq=False)
+class Listed(Span):
+    """Tile i of a grid with one axis covers ``rows[bounds[i, 0]:bounds[i, 1]]``; without `rows`, that range itself."""
+
+    bounds: np.ndarray = field(default_factory=lambda: np.zeros((0, 2), int))
+    rows: np.ndarray | None = None
+
+    @classmethod
+    def of(cls, bounds: np.ndarray, rows: np.ndarray | None) -> "Listed":
+        return cls(int(np.diff(bounds).max()), 0, bounds=bounds, rows=rows)
+
+    def pick(self, index: Index, length: int) -> slice | np.ndarray:
+        part = slice(*self.bounds[index[0]].tolist())
+        return part if self.rows is None else self.rows[part].astype(np.intp)
+
+
 @dataclass(frozen=True)
 class Input:
     """The window of an array that each tile reads."""
@@ -41,6 +57,10 @@ class Input:
     @property
     def shape(self) -> tuple[int, ...]:
         return tuple(span.size for span in self.spans)
+
+    @property
+    def scattered(self) -> bool:
+        return any(isinstance(span, Listed) and span.rows is not None for span in self.spans)
 
     def picks(self, index: Index) -> list[slice | np.ndarray]:
         return [span.pick(index, length) for span, length in zip(self.spans, self.array.shape, strict=True)]

@@ -62,7 +62,7 @@ def find_gaps(samples: Samples, tiling: Tiling, mask: Any, outside: bool) -> tup
     """A pass over the data marks the live traces, and a small one over those marks draws the outline."""
     inputs: dict[str, Any] = {}
     if mask is not None:
-        inputs["mask"] = tiling.haloed(_check_mask(mask, samples))
+        inputs["mask"] = tiling.haloed(check_mask(mask, samples))
     shape, temporal = samples.array.shape, samples.temporal
     if len(shape) == 1:
         return Gaps(tiling, False, ()), inputs
@@ -88,7 +88,7 @@ def find_gaps(samples: Samples, tiling: Tiling, mask: Any, outside: bool) -> tup
     return gaps, inputs
 
 
-def _check_mask(mask: Any, samples: Samples) -> Lazy:
+def check_mask(mask: Any, samples: Samples) -> Lazy:
     """The mask with the data's axes; it may have length one along some, as a mask of traces does."""
     data = samples.array
     if isinstance(mask, xr.DataArray) and set(mask.dims) <= set(data.dims):

@@ -10,10 +10,11 @@ import numpy as np
 import xarray as xr
 
 from qwpipe.declaration import Result
-from qwpipe.engine.arrays import ArraySource, Index, Lazy
+from qwpipe.engine.arrays import ArraySource, Index, Lazy, block_counts
 from qwpipe.engine.graph import to_dask
 from qwpipe.engine.grid import Tiling, choose_tiling
 from qwpipe.engine.stages import NOTES, Arrays, Output, Stage
+from qwpipe.engine.windows import Layout
 from qwpipe.errors import QwpipeError, check_integer, suggest
 from qwpipe.io.packing import unpack_array
 from qwpipe.io.roles import is_uncertain, spectral_axis, temporal_axis
@@ -160,21 +161,27 @@ class Samples:
 
     def result(self, stage: Stage, **resolved: Any) -> Result[Any]:
         """The ``samples`` that `stage` makes. `resolved` is recorded in place of the arguments of those names."""
-        return _Made(self, stage, resolved)
+        return Made(self, stage, resolved)
 
 
 @dataclass(frozen=True)
-class _Made(Result[Any]):
+class Made(Result[Any]):
     source: Samples
     stage: Stage
     resolved: dict[str, Any]
+    values: Lazy | None = None
+    """The result, where `stage` only shows how its parts are made."""
+
+    @property
+    def _samples(self) -> Lazy:
+        return self.values or self.stage["samples"]
 
     def finish(self, step: str, settings: dict[str, Any]) -> Any:
         """As what the user passed: a lazy DataArray with the same labels, a dask array, or an ndarray."""
         assert self.stage.tiling is not None
         source, with_removed = self.source, settings.pop("return_removed", False)
         settings |= self.resolved | describe_tiling(self.stage.tiling, source.array.dims)
-        result = self._as_given(self.stage["samples"], with_step(source.array.attrs, step, **settings))
+        result = self._as_given(self._samples, with_step(source.array.attrs, step, **settings))
         if isinstance(result, np.ndarray):
             removed = source.array.values.astype(source.dtype) - result if with_removed else None
             if (fill := fill_of(source.array)) is not None:  # an ndarray has no attribute to carry it
@@ -200,9 +207,14 @@ class _Made(Result[Any]):
         return values
 
     def _removed(self) -> Lazy:
-        layout = self.stage.outputs["samples"]
-        inputs = {"before": layout.of(self.source.lazy), "after": layout.of(self.stage["samples"])}
-        return Stage("removed", self.stage.grid, _subtract, inputs, {"samples": layout})["samples"]
+        made = self._samples
+        if isinstance(made, Output):
+            layout, grid = made.layout, made.stage.grid
+        else:
+            layout = Layout(made.shape, made.dtype, made.block, tuple(range(len(made.shape))))
+            grid = block_counts(made.shape, made.block)
+        inputs = {"before": layout.of(self.source.lazy), "after": layout.of(made)}
+        return Stage("removed", grid, _subtract, inputs, {"samples": layout})["samples"]
 
 
 def _subtract(index: Index, inputs: dict[str, Any]) -> Arrays:

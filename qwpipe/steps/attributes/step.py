@@ -15,6 +15,7 @@ from qwpipe.engine.stages import Arrays
 from qwpipe.engine.windows import Layout
 from qwpipe.errors import QwpipeError, check_choice
 from qwpipe.labelled import units
+from qwpipe.labelled.gathers import by_gather
 from qwpipe.labelled.history import describe_tiling, with_step
 from qwpipe.labelled.noise import NoiseField, given_or_sampled
 from qwpipe.labelled.options import Sigma, TilingOptions
@@ -30,6 +31,7 @@ _LEAST_AXES = {"dip": 2, "azimuth": 3, "anisotropy": 2, "amplitude": 1}
 
 
 @step
+@by_gather
 def attributes(
     data: Any,
     *,

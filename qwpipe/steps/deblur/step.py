@@ -14,6 +14,7 @@ from qwpipe.engine.grid import Tiling
 from qwpipe.errors import QwpipeError
 from qwpipe.labelled.frame import Frame
 from qwpipe.labelled.gaps import Gaps, find_gaps
+from qwpipe.labelled.gathers import by_gather
 from qwpipe.labelled.noise import NoiseField, given_or_sampled
 from qwpipe.labelled.options import Mask, RestoringOptions, Sigma
 from qwpipe.labelled.restoring import choose_transform, streaming_bytes
@@ -27,6 +28,7 @@ _LEVELS: dict[int, list[Key]] = {1: [3, 4, 5], 2: [3, 4, 5], 3: [3]}
 
 
 @step
+@by_gather(offsets=False)
 def deblur(
     data: Any,
     kernel: Annotated[Any, Written(str | list[float] | list[list[float]] | list[list[list[float]]]), FromFile()],

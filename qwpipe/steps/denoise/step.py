@@ -7,6 +7,7 @@ from annotated_types import Ge, Interval
 from qwpipe.declaration import step
 from qwpipe.errors import QwpipeError, check_integer
 from qwpipe.io.roles import VERTICAL, is_map
+from qwpipe.labelled.gathers import by_gather
 from qwpipe.labelled.options import Dims, RemovingOptions, Sigma
 from qwpipe.labelled.samples import Samples
 from qwpipe.steps.denoise.directional import directional_stage
@@ -15,6 +16,7 @@ from qwpipe.steps.denoise.spectral import LONG_SPECTRUM, plan_subspace, subspace
 
 
 @step
+@by_gather(offsets=False)
 def denoise(
     data: Any,
     *,

@@ -9,6 +9,7 @@ from annotated_types import Interval
 from qwpipe.declaration import Default, step
 from qwpipe.errors import QwpipeError
 from qwpipe.io.roles import VERTICAL
+from qwpipe.labelled.gathers import by_gather
 from qwpipe.labelled.options import Dims, TilingOptions
 from qwpipe.labelled.samples import Samples
 from qwpipe.steps.destripe.stages import Direction, destripe_stage
@@ -23,6 +24,7 @@ class StripeOptions(TilingOptions, total=False):
 
 
 @step
+@by_gather(offsets=False)
 def destripe(
     data: Any,
     *,
