@@ -14,6 +14,7 @@ from qwpipe.errors import QwpipeError
 from qwpipe.io.formats import choose_format
 from qwpipe.io.roles import describe_roles
 from qwpipe.io.segy import summary
+from qwpipe.io.segy.overview import describe_geometry
 from qwpipe.labelled import files
 from qwpipe.labelled.coefficients import SOURCE_KEY, TILING_KEY, TRANSFORM_KEY
 from qwpipe.labelled.frame import VARIABLE
@@ -55,7 +56,7 @@ def _samples(array: xr.DataArray) -> list[str]:
         for dim, size in array.sizes.items()
     ]
     lines.append(f"Axes        {describe_roles(array)}")
-    lines += summary.describe_geometry(array)
+    lines += describe_geometry(array)
     for name in ("cdp_x", "cdp_y", "wavelength"):
         if name in array.coords and name not in array.dims:
             lines.append(f"{name:12}{_range(array[name])}")

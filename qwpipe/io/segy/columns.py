@@ -29,10 +29,10 @@ class Columns:
         self._expected = list(dict.fromkeys(words))
         self._columns: dict[w.Word, np.ndarray] = {}
         self.blank = np.zeros(layout.traces, bool)
-        """Headers of nothing but zeros, sequence numbers and the trace's length."""
+        """Headers of nothing but zeros, sequence numbers and the time axis."""
 
     def add(self, first: int, headers: np.ndarray) -> None:
-        self.blank[first : first + len(headers)] = ~(headers[:, 8:114].any(axis=1) | headers[:, 118:].any(axis=1))
+        self.blank[first : first + len(headers)] = ~(headers[:, 8:108].any(axis=1) | headers[:, 118:].any(axis=1))
         self._keep(first, headers, self._expected)
 
     def _keep(self, first: int, headers: np.ndarray, words: Iterable[w.Word]) -> None:

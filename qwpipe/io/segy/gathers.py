@@ -29,7 +29,7 @@ log = logging.getLogger("qwpipe")
 
 KINDS, NONE = ("shot", "cdp", "receiver"), "none"
 _SORTING, _SORTED_AS_STACK = w.Word(3229, "i2"), 4
-_TEXT_OF_STACK = re.compile(r"\b(in|cross|x|i)[- _]?lines?\b|(?<!pre)(?<!pre[- ])\bstack|\bmigrat", re.IGNORECASE)
+_TEXT_OF_STACK = re.compile(r"\bi(n[- ]?)?line\D{0,24}0*9\b|\bmigrat|\bstacked|(post|final|brute)[- ]?stack", re.I)
 _LEAST_FOLD = 3  # on average, for gathers that nobody named
 _FULL_SPREAD = 12  # a stack that keeps a header of each CDP has fewer traces in a row from one record
 _LARGEST = 2**25  # samples of a whole file that is taken for one gather, and so held in memory

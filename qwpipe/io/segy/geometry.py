@@ -1,24 +1,29 @@
 """The grid of a survey, built from the words of all its trace headers."""
 
-import itertools
+import logging
 import math
 import warnings
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
-from qwpipe.engine.arrays import Region
+from qwpipe.engine.arrays import Region, whole
 from qwpipe.engine.locations import Location
 from qwpipe.errors import QwpipeError
+from qwpipe.io.segy import lines
 from qwpipe.io.segy import words as w
-from qwpipe.io.segy.columns import FIELD_WORDS, Columns
+from qwpipe.io.segy.candidates import advice, default_keys, warn_of_other_grid
+from qwpipe.io.segy.columns import FIELD_WORDS, Columns, distinct, varies
 from qwpipe.io.segy.gathers import NONE, check_gathers, find_gathers
 from qwpipe.io.segy.layout import FileLayout, windows
+from qwpipe.io.segy.padding import find_padding
+
+log = logging.getLogger("qwpipe")
 
 _SPARSEST = 10  # cells for each trace
-_USUAL_PAIRS = [(189, 193), (9, 21), (5, 21), (9, 13), (17, 13), (181, 185), (221, 21)]
+_LINES = ("inline", "crossline")
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,6 +35,8 @@ class Geometry:
     starts: np.ndarray
     firsts: np.ndarray
     steps: np.ndarray
+    padding: np.ndarray = field(default_factory=lambda: np.zeros(0, int))
+    """The numbers of the traces that are in no cell."""
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -46,156 +53,151 @@ class GridBuilder:
     """Collects the words that place the traces, as `scanning` passes over their headers."""
 
     def __init__(self, at: Location, layout: FileLayout, keys: Mapping[str, w.Word] | None, gathers: Any) -> None:
-        self._at, self._layout, self._gathers = at, layout, check_gathers(gathers)
+        self._gathers = check_gathers(gathers)
         named = self._gathers not in (None, NONE)
         if keys and named:
             raise QwpipeError("keys puts the traces on a grid, and gathers leaves them in file order; give one of them")
         self._given = keys is not None or named
-        self._keys = dict(keys or {}) if self._given else _default_keys(at, layout)
-        words = [*self._keys.values(), w.TRACE_ID, w.OFFSET, *[self._gathers] * isinstance(self._gathers, w.Word)]
-        self._columns = Columns(at, layout, [*words, *FIELD_WORDS])
+        self._keys = dict(keys or {}) if self._given else default_keys(at, layout)
+        words = [*self._keys.values(), w.TRACE_ID, w.OFFSET]
+        words += [self._gathers] if isinstance(self._gathers, w.Word) else []
+        self._columns = Columns(at, layout, words if self._begins_as_cube(at, layout) else [*words, *FIELD_WORDS])
+
+    def _begins_as_cube(self, at: Location, layout: FileLayout) -> bool:
+        """If so, memory is not spent on the words that only gathers need."""
+        if not set(_LINES) <= set(self._keys):
+            return False
+        headers = next(windows(at, layout, 1000))
+        inline, crossline, offset = (
+            word.get(headers, layout.endian) for word in (*(self._keys[name] for name in _LINES), w.OFFSET)
+        )
+        return not varies(offset) and 2 * distinct(inline, crossline) > len(headers)
 
     def add(self, first: int, headers: np.ndarray) -> None:
         self._columns.add(first, headers)
 
     def finish(self) -> tuple[Geometry, dict[str, Any]]:
         """The grid, and further coordinates of its traces."""
-        at, layout, columns = self._at, self._layout, self._columns
-        values = {name: columns[word] for name, word in self._keys.items()}
+        columns, misfit = self._columns, None
         try:
-            geometry = (_grid if self._given else _default_grid)(at, layout, self._keys, values)
-        except QwpipeError:
-            if self._given or not ((coords := find_gathers(columns, self._gathers)) or self._gathers == NONE):
-                raise
-            geometry = _grid(at, layout, {}, {})
-        else:
-            coords = {} if geometry.keys else find_gathers(columns, self._gathers)
-        dims, numbers = tuple(geometry.axes), geometry.traces(tuple(slice(0, n) for n in geometry.shape))
-        if columns.auxiliary.any():
-            coords["auxiliary"] = (dims, columns.auxiliary[numbers] & (numbers >= 0))
-        wanted = "gather" in coords or (columns.states_offsets and (self._given or not geometry.keys))
-        if wanted and "offset" not in dims and columns.offsets is not None:
+            grid = _grid(columns, self._keys) if self._given else _default_grid(columns, self._keys)
+        except _Misfit as error:
+            grid, misfit = _grid(columns, {}), error
+        gathers = {} if grid.keys or (misfit and self._given) else find_gathers(columns, self._gathers)
+        if misfit:
+            # One gather is no way out: a cube with wrong line numbers and stray offsets looks the same.
+            is_settled = self._gathers == NONE or (gathers and varies(gathers["gather"][1]))
+            if self._given or not is_settled:
+                raise QwpipeError(f"{columns.at}: {misfit}; {advice(columns.at, columns.layout)}")
+        if not (grid.keys or self._given or (gathers and varies(gathers["gather"][1]))):
+            warn_of_other_grid(columns.at, columns.layout)
+        if not self._given:
+            _tell_if_sparse(columns, grid)
+        return grid, gathers | self._trace_coordinates(grid, bool(gathers))
+
+    def _trace_coordinates(self, grid: Geometry, has_gathers: bool) -> dict[str, Any]:
+        columns, dims, coords = self._columns, tuple(grid.axes), {}
+        if columns.auxiliary.any() and "auxiliary" not in dims:
+            numbers = grid.traces(whole(grid.shape))
+            coords["auxiliary"] = (dims, columns.auxiliary[numbers] & (numbers >= 0), {})
+        # A stack may keep the source and the receiver of one of each CDP's traces.
+        is_prestack = has_gathers or (len(dims) > 1 and not set(dims) & set(_LINES))
+        is_stated = columns.states_offsets and (self._given or not grid.keys)
+        if "offset" not in dims and (is_prestack or is_stated) and columns.offsets is not None:
+            numbers = grid.traces(whole(grid.shape))
             offsets = columns.offsets[numbers]
             offsets = np.where(numbers < 0, np.nan, offsets) if (numbers < 0).any() else offsets
             coords["offset"] = (dims, offsets, {"units": columns.length_unit})
-        return geometry, coords
+        return coords
 
 
-def likely_keys(at: Location, layout: FileLayout) -> dict[w.Word, np.ndarray]:
-    """The words that behave like line numbers in the first traces: few values, evenly spaced, and repeated."""
-    headers = np.concatenate([np.array(rows[:, : w.TRACE_HEADER_BYTES]) for rows in windows(at, layout, 20_000)])
-    found = {}
-    for word in dict.fromkeys([*w.STANDARD_WORDS, w.Word(221)]):
-        values = word.get(headers, layout.endian).astype(np.int64)
-        distinct = np.unique(values)
-        if 1 < distinct.size < max(len(values), 3) and _axis_length(distinct) <= 2 * distinct.size:
-            found[word] = values
-    return found
+class _Misfit(Exception):
+    """The traces do not fit a grid."""
 
 
-def advice(at: Location, layout: FileLayout) -> str:
-    """The pairs of words that make a sound grid, as the option that selects them."""
-    pairs = _likely_pairs(at, layout)[:3]
-    hints = " or ".join(f"keys: {{inline: {a.byte}, crossline: {b.byte}}}" for a, b in pairs)
-    likely = (
-        f"the line numbers are likely at {hints}"
-        if pairs
-        else "name the header bytes that number the traces, as in keys: {shot: 9, receiver: 13}"
-    )
-    return (
-        f"{likely}; keys: {{}} reads the traces in file order, and qwpipe info lists the candidates "
-        "(on the command line: --keys 9,21 or --keys none)"
-    )
-
-
-def _likely_pairs(at: Location, layout: FileLayout) -> list[tuple[w.Word, w.Word]]:
-    found = {word: values for word, values in likely_keys(at, layout).items() if not _swapped(values)}
-    pairs = []
-    for (a, first), (b, second) in itertools.combinations(list(found.items())[:24], 2):
-        cells = _axis_length(np.unique(first)) * _axis_length(np.unique(second))
-        if cells <= 3 * first.size and np.unique((first << 32) + second).size == first.size:
-            pairs.append((b, a) if (b.byte, a.byte) in _USUAL_PAIRS else (a, b))
-    return sorted(pairs, key=lambda pair: (pair[0].byte, pair[1].byte) not in _USUAL_PAIRS)
-
-
-def _swapped(values: np.ndarray) -> bool:
-    """Whether these are small numbers that were written in the other byte order."""
-    return bool(values.any() and not (values & 0xFFFFFF).any())
-
-
-def _default_keys(at: Location, layout: FileLayout) -> dict[str, w.Word]:
-    inline, crossline = w.INLINE, w.CROSSLINE
-    headers = next(windows(at, layout, 1000))
-    if _swapped(inline.get(headers, layout.endian)) and (pairs := _likely_pairs(at, layout)):
-        inline, crossline = pairs[0]
-        warnings.warn(
-            f"bytes 189 and 193 of {at} hold no plausible line numbers, so bytes {inline.byte} and {crossline.byte} "
-            "are used; give keys to choose others",
-            stacklevel=2,
-        )
-    return {"inline": inline, "crossline": crossline, "offset": w.OFFSET}
-
-
-def _default_grid(
-    at: Location, layout: FileLayout, keys: dict[str, w.Word], columns: dict[str, np.ndarray]
-) -> Geometry:
-    """A cube, with offsets if its traces need them; or plain traces, for a line and where there are no line numbers."""
-    inline, crossline = columns["inline"], columns["crossline"]
-    varying = [values for values in (inline, crossline) if values.min() < values.max()]
-    # A line may also cross the survey's grid at an angle, and then both numbers step along it.
-    is_line = any(np.all(steps > 0) or np.all(steps < 0) for steps in map(np.diff, varying))
-    if not varying or is_line or (len(varying) == 1 and np.unique(varying[0]).size == layout.traces):
-        usual = [(a, b) for a, b in ([] if varying else _likely_pairs(at, layout)) if (a.byte, b.byte) in _USUAL_PAIRS]
-        if usual:
-            warnings.warn(
-                f"{at} is read as plain traces, as bytes 189 and 193 do not vary; {advice(at, layout)}",
-                stacklevel=2,
-            )
-        return _grid(at, layout, {}, {})
-    lines = {name: keys[name] for name in ("inline", "crossline")}
-    try:
-        return _grid(at, layout, lines, columns)
-    except _Duplicates:
-        if columns["offset"].min() == columns["offset"].max():
-            raise
-    return _grid(at, layout, keys, columns)
-
-
-class _Duplicates(QwpipeError):
+class _Duplicates(_Misfit):
     pass
 
 
-def _grid(at: Location, layout: FileLayout, keys: dict[str, w.Word], columns: dict[str, np.ndarray]) -> Geometry:
-    if not keys:
-        return Geometry({"trace": np.arange(layout.traces)}, {}, *np.array([[0], [0], [1]]))
-    distinct = {name: np.unique(columns[name]).astype(np.int64) for name in keys}
-    # A line with no traces still takes its place; other keys, such as offsets, need not be evenly spaced.
-    lengths = {name: _axis_length(v) if name in ("inline", "crossline") else v.size for name, v in distinct.items()}
-    found = ", ".join(f"{name} {v[0]} to {v[-1]} at byte {keys[name].byte}" for name, v in distinct.items())
-    if (cells := math.prod(lengths.values())) > _SPARSEST * layout.traces:
-        raise QwpipeError(
-            f"{at}: {layout.traces:,} traces on a grid of {cells:,} cells ({found}) is implausibly sparse; {advice(at, layout)}"
+def _default_grid(columns: Columns, keys: dict[str, w.Word]) -> Geometry:
+    """A cube, with offsets if its traces need them; or plain traces, for a line and where there are no line numbers."""
+    line_keys = {name: keys[name] for name in _LINES}
+    padding = find_padding(columns, list(line_keys.values()))
+    inline, crossline = (_without(columns[word], padding) for word in line_keys.values())
+    if lines.is_straight_line(inline, crossline):
+        return _grid(columns, {})
+    if lines.is_crooked_line(inline, crossline):
+        log.info(
+            f"{columns.at} is read as a 2D line, as its line numbers follow a path across the grid; "
+            f"--keys {keys['inline'].byte},{keys['crossline'].byte} makes it a cube"
         )
+        return _grid(columns, {})
+    try:
+        return _grid(columns, line_keys, padding)
+    except _Duplicates:
+        if not columns.states_offsets:
+            raise
+    return _grid(columns, keys)
+
+
+def _grid(columns: Columns, keys: dict[str, w.Word], padding: np.ndarray | None = None) -> Geometry:
+    total = columns.layout.traces
+    if not keys:
+        return Geometry({"trace": np.arange(total)}, {}, *np.array([[0], [0], [1]]))
+    padding = find_padding(columns, list(keys.values())) if padding is None else padding
+    count = total - padding.size
+    values = {name: np.unique(_without(columns[word], padding)).astype(np.int64) for name, word in keys.items()}
+    found = ", ".join(f"{name} {v[0]} to {v[-1]} at byte {keys[name].byte}" for name, v in values.items())
+    lengths = _lengths(values, count)
+    if (cells := math.prod(lengths.values())) > _SPARSEST * count:
+        raise _Misfit(f"{count:,} traces on a grid of {cells:,} cells ({found}) is implausibly sparse")
     axes = {
         name: np.linspace(v[0], v[-1], lengths[name]).round().astype(np.int64) if lengths[name] > v.size else v
-        for name, v in distinct.items()
+        for name, v in values.items()
     }
-    table: np.ndarray = np.full(cells, -1, np.int32 if layout.traces < 2**31 else np.int64)
-    for first in range(0, layout.traces, 2**20):
-        places = [np.searchsorted(axes[name], columns[name][first : first + 2**20]) for name in keys]
-        table[np.ravel_multi_index(places, list(lengths.values()))] = first + np.arange(places[0].size)
-    if duplicates := layout.traces - np.count_nonzero(table >= 0):
-        raise _Duplicates(
-            f"{at}: {duplicates:,} of {layout.traces:,} traces are duplicates of another's position ({found}); {advice(at, layout)}"
-        )
-    return Geometry(axes, keys, *_runs(table))
+    table: np.ndarray = np.full(cells, -1, np.int32 if total < 2**31 else np.int64)
+    for first in range(0, total, 2**20):
+        numbers = np.setdiff1d(np.arange(first, min(first + 2**20, total)), padding, assume_unique=True)
+        places = [np.searchsorted(axes[name], columns[word][numbers]) for name, word in keys.items()]
+        table[np.ravel_multi_index(places, list(lengths.values()))] = numbers
+    if duplicates := count - np.count_nonzero(table >= 0):
+        raise _Duplicates(f"{duplicates:,} of {count:,} traces are duplicates of another's position ({found})")
+    for name in _LINES:
+        if name in axes and lines.axis_length(axes[name]) > axes[name].size:
+            steps = np.diff(axes[name])
+            warnings.warn(
+                f"the {name}s of {columns.at} are numbered in steps of {steps.min()} to {steps.max()}; "
+                f"its {axes[name].size} {name}s are taken as neighbours, with none missing between them",
+                stacklevel=2,
+            )
+    if padding.size:
+        log.info(f"{columns.at} has {padding.size:,} padding traces with no place in the grid; they are not processed")
+    return Geometry(axes, keys, *_runs(table), padding)
 
 
-def _axis_length(distinct: np.ndarray) -> int:
-    return int((distinct[-1] - distinct[0]) // np.gcd.reduce(np.diff(distinct))) + 1 if distinct.size > 1 else 1
+def _lengths(values: dict[str, np.ndarray], count: int) -> dict[str, int]:
+    """A line with no traces still takes its place; other keys, such as offsets, need not be evenly spaced."""
+    present = {name: v.size for name, v in values.items()}
+    spaced = present | {name: lines.axis_length(values[name]) for name in _LINES if name in values}
+    if math.prod(present.values()) > 3 * count:  # closing up would not make a cube of it either
+        return spaced
+    lengths = {name: present[name] if lines.is_uneven(v) else spaced[name] for name, v in values.items()}
+    return present if math.prod(lengths.values()) > _SPARSEST * count else lengths
 
 
-def _runs(table: np.ndarray) -> Sequence[np.ndarray]:
+def _tell_if_sparse(columns: Columns, grid: Geometry) -> None:
+    empty = 1 - (columns.layout.traces - grid.padding.size) / math.prod(grid.shape)
+    if empty > 0.5:
+        other = "--gathers cdp or shot reads gathers" if columns.states_offsets else "--keys none reads a 2D line"
+        shape = " x ".join(f"{values.size} {name}s" for name, values in grid.axes.items())
+        log.info(f"{columns.at} is read as a grid of {shape}, which is {empty:.0%} empty; {other} instead")
+
+
+def _without(column: np.ndarray, padding: np.ndarray) -> np.ndarray:
+    return np.delete(column, padding) if padding.size else column
+
+
+def _runs(table: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     steps = np.diff(table, append=table[-1:])
     starts = np.append(0, np.flatnonzero(steps[1:] != steps[:-1]) + 1)
     return starts, table[starts].astype(np.int64), steps[starts].astype(np.int64)

@@ -1,17 +1,15 @@
 """What `qwpipe info` says of a SEG-Y file, even of one whose grid cannot be built."""
 
-import json
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-import xarray as xr
 
 from qwpipe.engine.locations import Location
 from qwpipe.io.segy import samples
 from qwpipe.io.segy import words as w
-from qwpipe.io.segy.geometry import likely_keys
-from qwpipe.io.segy.reader import FILE_KEY, open_layout
+from qwpipe.io.segy.candidates import likely_keys
+from qwpipe.io.segy.reader import open_layout
 
 
 def describe_file(at: Location, su: bool, options: Mapping[str, Any]) -> list[str]:
@@ -29,12 +27,3 @@ def describe_file(at: Location, su: bool, options: Mapping[str, Any]) -> list[st
         text = w.decode_text(at.read(0, w.TEXT_BYTES))
         lines += ["Text header", *(f"  {text[start : start + 80].rstrip()}" for start in range(0, w.TEXT_BYTES, 80))]
     return lines
-
-
-def describe_geometry(array: xr.DataArray) -> list[str]:
-    if FILE_KEY not in array.attrs:
-        return []
-    past = json.loads(array.attrs[FILE_KEY])
-    keys = ", ".join(f"{name} at byte {word[0]}" for name, word in past["keys"].items()) or "traces in file order"
-    missing = past["cells"] - past["traces"]
-    return [f"Geometry    {keys}; {missing:,} missing and {past['dead']:,} dead traces in the SEG-Y file"]
