@@ -32,7 +32,8 @@ class Columns:
         """Headers of nothing but zeros, sequence numbers and the time axis."""
 
     def add(self, first: int, headers: np.ndarray) -> None:
-        self.blank[first : first + len(headers)] = ~(headers[:, 8:108].any(axis=1) | headers[:, 118:].any(axis=1))
+        filled = [headers[:, part].any(axis=1) for part in np.s_[8:108, 118:214, 216:]]
+        self.blank[first : first + len(headers)] = ~np.logical_or.reduce(filled)
         self._keep(first, headers, self._expected)
 
     def _keep(self, first: int, headers: np.ndarray, words: Iterable[w.Word]) -> None:

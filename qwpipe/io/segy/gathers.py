@@ -23,7 +23,7 @@ from qwpipe.io.segy.columns import (
     groups,
     varies,
 )
-from qwpipe.io.segy.neighbours import neighbour_ranks
+from qwpipe.io.segy.neighbours import is_orderly, neighbour_ranks
 
 log = logging.getLogger("qwpipe")
 
@@ -179,7 +179,10 @@ def _detect(headers: _Headers) -> _Key | None:
     in_runs = [key for key in several if 2 * key.runs <= headers.count]
     if in_runs:
         return min(in_runs, key=lambda key: key.runs)
-    if several and not _marked_as_stack(headers):
+    # Records that are no gathers are a cube's lines, unless each holds one class of offsets.
+    in_lines = any(key.kind == "shot" and 1 < key.runs <= headers.count / _LEAST_FOLD for key in keys)
+    are_stray = in_lines and np.median(np.abs(np.diff(headers.offsets.astype(float)))) > 0.1 * np.std(headers.offsets)
+    if several and not (are_stray or _marked_as_stack(headers)):
         return several[0]
     if headers.count * headers.columns.layout.samples > _LARGEST or _marked_as_stack(headers):
         return None
@@ -199,7 +202,8 @@ def _are_gathers(headers: _Headers, key: _Key) -> bool:
     places = [*headers.varying(w.CDP), *headers.lines]
     if places and distinct(*places) == headers.count:
         restarts = _channels_restart(headers) or 2 * distinct(headers.offsets) <= headers.count
-        return fold >= _FULL_SPREAD and restarts and headers.columns.states_offsets and not _marked_as_stack(headers)
+        is_spread = fold >= _FULL_SPREAD and restarts and is_orderly(headers.offsets, changes(key.members))
+        return is_spread and headers.columns.states_offsets and not _marked_as_stack(headers)
     # The lines of a cube may be numbered at bytes 9 and 21. Unlike shots, they all cover the same CDPs.
     same_cdps = bool(places) and distinct(*places) < fold + 1
     has_source = key.kind == "shot" and len(key.values) > 1

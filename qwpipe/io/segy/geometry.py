@@ -89,7 +89,7 @@ class GridBuilder:
             is_settled = self._gathers == NONE or (gathers and varies(gathers["gather"][1]))
             if self._given or not is_settled:
                 raise QwpipeError(f"{columns.at}: {misfit}; {advice(columns.at, columns.layout)}")
-        if not (grid.keys or self._given or (gathers and varies(gathers["gather"][1]))):
+        if not (grid.keys or self._given or self._gathers or (gathers and varies(gathers["gather"][1]))):
             warn_of_other_grid(columns.at, columns.layout)
         if not self._given:
             _tell_if_sparse(columns, grid)

@@ -27,7 +27,9 @@ def neighbour_ranks(columns: Columns, gather: np.ndarray, kind: str) -> np.ndarr
         if kind == "cdp":  # which looks the same from both sides, and is best in the order of its offsets
             if not (_turns(measure[live], begins) and _turns(np.abs(measure[live]), begins)):
                 break
-        elif _turns(measure[live], begins) <= begins.sum() + _TURNS * live.size:
+        elif is_orderly(measure[live], begins) and (
+            keys or is_orderly(_along_spread(columns, kind, live, begins), begins)
+        ):
             break
     else:
         order = np.lexsort([measure, *within])
@@ -52,6 +54,17 @@ def _candidates(columns: Columns, within: list[np.ndarray], kind: str) -> Iterat
     x, y = (columns[word] for word in place)
     if varies(x) or varies(y):
         yield from ([x, y], [y, x])
+
+
+def _along_spread(columns: Columns, kind: str, order: np.ndarray, begins: np.ndarray) -> np.ndarray:
+    """The map coordinate that changes most from trace to trace; it tells apart the sides of a spread."""
+    both = (columns[word][order].astype(np.int64) for word in (SOURCE if kind == "receiver" else RECEIVER))
+    return max(both, key=lambda values: int(np.abs(np.diff(values))[~begins[1:]].sum()))
+
+
+def is_orderly(values: np.ndarray, begins: np.ndarray) -> bool:
+    """Whether the values run as along a spread, within the stretches that `begins` marks."""
+    return bool(_turns(values, begins) <= begins.sum() + _TURNS * values.size)
 
 
 def _turns(values: np.ndarray, begins: np.ndarray) -> int:

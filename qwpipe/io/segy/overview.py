@@ -1,6 +1,7 @@
 """What `qwpipe info` says of a survey's grid and gathers, in a SEG-Y file or in a copy of one."""
 
 import json
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -22,7 +23,7 @@ def describe_geometry(array: xr.DataArray) -> list[str]:
     return lines
 
 
-def _grid(past: dict) -> str:
+def _grid(past: dict[str, Any]) -> str:
     keys = ", ".join(f"{name} at byte {word[0]}" for name, word in past["keys"].items()) or "traces in file order"
     padding = past.get("padding", {}).get("count", 0)
     missing, more = past["cells"] - past["traces"] + padding, f"; {padding:,} pad it, outside the grid" * bool(padding)
@@ -36,7 +37,7 @@ def _gathers(array: xr.DataArray) -> str:
     median = f", median {np.median(folds):g}" if np.unique(folds).size > 1 else ""
     return (
         f"Gathers     {numbers.size:,} by {kind}, numbered {_span(numbers)}; fold {_span(folds)}{median}"
-        f"{'; the traces are not sorted by gather' * scattered}"
+        f"{'; the traces are not sorted by gather' * bool(scattered)}"
     )
 
 

@@ -24,9 +24,7 @@ def find_padding(columns: Columns, keys: Sequence[w.Word]) -> np.ndarray:
         return np.zeros(0, int)
     padding = np.zeros(idle.size, bool)
     if not all(column[~unnumbered].min() <= 0 <= column[~unnumbered].max() for column in values):
-        # Many live traces without numbers show that the keys are wrong.
-        is_rare = len(keys) > 1 and 10 * np.count_nonzero(unnumbered & ~idle) < idle.size
-        padding |= unnumbered & (idle | is_rare)
+        padding |= unnumbered & (idle | _are_empty(columns, np.flatnonzero(unnumbered & ~idle)))
         if len(keys) == 1 and np.count_nonzero(unnumbered) == 1 and _may_count_from_0(values[0]):
             padding[:] = False
     for word, column in zip(keys, values, strict=True):
@@ -41,13 +39,21 @@ def find_padding(columns: Columns, keys: Sequence[w.Word]) -> np.ndarray:
     return np.flatnonzero(padding)
 
 
+def _are_empty(columns: Columns, numbers: np.ndarray) -> bool:
+    """Whether these traces, though flagged as live, hold only zeros, by a sample of them."""
+    layout = columns.layout
+    starts = (layout.start + int(n) * layout.trace_bytes for n in numbers[:: 1 + numbers.size // 200])
+    with columns.at.reader() as read:
+        return not any(read(start + layout.header_bytes, start + layout.trace_bytes).strip(b"\0") for start in starts)
+
+
 def _may_count_from_0(column: np.ndarray) -> bool:
     numbers = np.unique(column).astype(np.int64)
     return not numbers.size or bool(np.abs(numbers).min() <= np.diff(numbers).max(initial=1))
 
 
 def pack_padding(at: Location, layout: FileLayout, numbers: np.ndarray) -> dict[str, Any]:
-    """The traces' numbers and bytes, for the record of the file's past. Samples that are all zero are left out."""
+    """The traces' bytes, for the record of the file's past. Samples that are all zero are left out."""
     if not numbers.size:
         return {}
     parts, first, size = [], 0, 0
@@ -57,7 +63,7 @@ def pack_padding(at: Location, layout: FileLayout, numbers: np.ndarray) -> dict[
             kept = rows[mine - first]
             kept = kept if kept[:, layout.header_bytes :].any() else kept[:, : layout.header_bytes]
             # Byte by byte across the traces, which differ in little but their sequence numbers.
-            packed = zlib.compress(np.hstack([mine.astype(">i8")[:, None].view(np.uint8), kept]).T.tobytes())
+            packed = zlib.compress(kept.T.tobytes())
             parts.append([mine.size, base64.b64encode(packed).decode()])
             size += len(packed)
         first += len(rows)
@@ -69,14 +75,14 @@ def pack_padding(at: Location, layout: FileLayout, numbers: np.ndarray) -> dict[
     return {"padding": {"count": numbers.size, "bytes": [layout.header_bytes, layout.trace_bytes], "parts": parts}}
 
 
-def padding_traces(past: dict[str, Any]) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
-    """The numbers, the headers and the samples' bytes of a file's padding, some traces at a time."""
+def padding_traces(past: dict[str, Any]) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """The headers and the samples' bytes of a file's padding, some traces at a time."""
     header_bytes, trace_bytes = past["padding"]["bytes"]
     for count, packed in past["padding"]["parts"]:
         kept = np.frombuffer(zlib.decompress(base64.b64decode(packed)), np.uint8).reshape(-1, count).T
         rows = np.zeros((count, trace_bytes), np.uint8)
-        rows[:, : kept.shape[1] - 8] = kept[:, 8:]
-        yield kept[:, :8].copy().view(">i8")[:, 0].astype(int), rows[:, :header_bytes], rows[:, header_bytes:]
+        rows[:, : kept.shape[1]] = kept
+        yield rows[:, :header_bytes], rows[:, header_bytes:]
 
 
 def make_room(past: dict[str, Any], numbers: np.ndarray, places: np.ndarray) -> np.ndarray:

@@ -15,6 +15,7 @@ from qwpipe.errors import QwpipeError, check_choice
 from qwpipe.io.segy import samples, traces
 from qwpipe.io.segy import words as w
 from qwpipe.io.segy.layout import FileLayout, segy_layout, su_layout, windows
+from qwpipe.io.segy.padding import pack_padding
 from qwpipe.io.segy.scanning import scan
 from qwpipe.io.sources import BYTE_ORDERS, lazy_variable
 
@@ -79,7 +80,7 @@ def _label(at: Location, layout: FileLayout, keys: Mapping[str, Any] | None, gat
     if head and any(word.get(first, layout.endian).any() for word in (w.CDP_X, w.CDP_Y)):
         for name, word in (("cdp_x", w.CDP_X), ("cdp_y", w.CDP_Y)):
             coords[name] = lazy_variable(dims, traces.MapCoordinate(*where, word))
-    gaps = survey.dead > 0 or math.prod(geometry.shape) > layout.traces
+    gaps = survey.dead > 0 or math.prod(geometry.shape) > layout.traces - geometry.padding.size
     past = {
         "head": pack(head),
         "trailer": pack(trailer),
@@ -90,6 +91,7 @@ def _label(at: Location, layout: FileLayout, keys: Mapping[str, Any] | None, gat
         "dead": survey.dead,
         "axis": [survey.delay, layout.interval, layout.samples],
         "keys": {name: [word.byte, word.kind] for name, word in geometry.keys.items()},
+        **pack_padding(at, layout, geometry.padding),
     }
     data = lazy_variable((*dims, domain), traces.TraceSamples(*where, gaps))
     return xr.DataArray(data, coords, name="amplitude", attrs={FILE_KEY: json.dumps(past)})

@@ -4,6 +4,7 @@ import itertools
 import json
 import math
 import os
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,7 @@ from qwpipe.engine.locations import Location
 from qwpipe.errors import QwpipeError, check_choice
 from qwpipe.io.exports import EXPORT_BYTES, Export, Pieces, holds_exactly
 from qwpipe.io.roles import temporal_axis
-from qwpipe.io.segy import numbering, samples
+from qwpipe.io.segy import numbering, padding, samples
 from qwpipe.io.segy import words as w
 from qwpipe.io.segy.layout import is_revision_2
 from qwpipe.io.segy.reader import DEAD_SAMPLES, FILE_KEY, HEADER, NUMBER, unpack
@@ -87,18 +88,33 @@ class SegyExport(Export):
     def _begin(self, path: str) -> None:
         code, count = self._sample_format(), math.prod(self.array.shape[:-1])
         state: dict[str, Any] = {"code": code}
+        spots = np.zeros(0, int)
         if self.past:
-            places, state["template"], state["rules"] = self._survey()
-            count = int(places.max()) + 1
+            places, spots, state["template"], state["rules"] = self._survey()
+            count = int(max(places.max(), spots.max(initial=0))) + 1
             with open(path + ".places", "wb") as file:
                 file.write(places.astype(np.int32, copy=False).data)
         head = b"" if self.su else self._file_header(code, count)
         with open(path, "wb") as file:
             file.write(head)
             file.truncate(len(head) + count * (self.header_bytes + self.axis[2] * samples.sample_bytes(code)))
+            for spot, row in zip(spots, self._padding(code), strict=False):
+                file.seek(len(head) + int(spot) * row.size)
+                file.write(row.data)
             file.seek(0, os.SEEK_END)
             file.write(unpack(self.past["trailer"]) if self.head else b"")
         np.savez(path + ".state.npz", start=len(head), **state)
+
+    def _padding(self, code: int) -> Iterator[np.ndarray]:
+        """The traces that had no cell in the grid. Their samples become zeros if the axis or the format is new."""
+        for headers, stored in padding.padding_traces(self.past):
+            rows = np.zeros((len(headers), self.header_bytes + self.axis[2] * samples.sample_bytes(code)), np.uint8)
+            rows[:, : self.header_bytes] = self._converted(headers)
+            if self.changed_axis:
+                self._put_axis(rows[:, : self.header_bytes])
+            elif code == self.past["format"]:
+                rows[:, self.header_bytes :] = stored
+            yield from rows
 
     def _sample_format(self) -> int:
         """The input's, unless that is an integer format that cannot hold these samples."""
@@ -114,8 +130,8 @@ class SegyExport(Export):
             int(code) if same or all(holds_exactly(values, samples.limits(code)) for values in live) else samples.IEEE
         )
 
-    def _survey(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Each cell's place in the file; and a header and rules from which to make those of new traces."""
+    def _survey(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+        """The places in the file of each cell and of the padding; and a header and rules from which to make those of new traces."""
         shape = self.array.shape[:-1]
         numbers, present = np.empty(shape, np.int32), np.empty(shape, bool)
         for region in self.pieces:
@@ -137,7 +153,8 @@ class SegyExport(Export):
                 cells.append(live + [part.start for part in region[:-1]])
             sample = np.concatenate(headers)
             template, rules = sample[len(sample) // 2], numbering.fit_words(sample, np.concatenate(cells), self.endian)
-        return numbering.renumber(numbers, present), template, rules
+        places = numbering.renumber(numbers, present)
+        return places, padding.make_room(self.past, numbers, places), template, rules
 
     def _places(self, path: str, region: Region) -> np.ndarray:
         shape = self.array.shape[:-1]
@@ -152,7 +169,10 @@ class SegyExport(Export):
 
     def _headers(self, region: Region) -> np.ndarray:
         raw = self._per_trace(HEADER, region)
-        headers = np.array(raw.view(np.uint8).reshape(raw.size, -1)[:, : self.header_bytes])
+        return self._converted(raw.view(np.uint8).reshape(raw.size, -1))
+
+    def _converted(self, stored: np.ndarray) -> np.ndarray:
+        headers = np.array(stored[:, : self.header_bytes])
         if self.past["endian"] != self.endian:
             for word in w.STANDARD_WORDS:
                 word.put(headers, self.endian, word.get(headers, self.past["endian"]))
