@@ -150,7 +150,7 @@ def choose_tiling(
     for n, (axis, stride) in enumerate(zip(axes, period, strict=True)):
         length = shape[axis]
         asked_core, asked_halo = tile[n] if tile else None, halo[n] if halo else None
-        tiles = -(-length // max(longest or _CORE[count], 4 * stride))
+        tiles = -(-length // max(longest or _longest_core(shape, axes, axis), 4 * stride))
         core = _round_up(min(asked_core or -(-length // tiles), length), stride)
         if asked_halo is None and boundary == "periodic" and core == length:
             asked_halo = 0  # the tile already is the period
@@ -165,6 +165,12 @@ def choose_tiling(
         cores[axis] = -(-shape[axis] // -(-shape[axis] // max(room, 1)))
         room //= cores[axis]
     return Tiling(tuple(shape), tuple(axes), tuple(cores), tuple(halos), tuple(period), boundary)
+
+
+def _longest_core(shape: Sequence[int], axes: Sequence[int], axis: int) -> int:
+    """A narrow section, such as a gather, has long tiles."""
+    usual = _CORE[len(axes)]
+    return usual * min(8, max(1, usual // shape[axes[0]])) if len(axes) == 2 and axis == axes[1] else usual
 
 
 def spread(total: int, count: int) -> tuple[int, ...]:

@@ -55,7 +55,8 @@ def summarise_tile(
     used = [*lateral, temporal]
     # A large tile gives one cell from its middle. The halo of a thin axis mostly mirrors its own samples.
     window = list(tiling.inner(index))
-    for n, size in zip(used, _CELLS[len(used)], strict=True):
+    sizes = _CELLS[len(used)]
+    for n, size in zip(used, (*sizes[:-1], _cell_length(sizes, [lengths[n] for n in used])), strict=True):
         margin = 32 if n == temporal else 8
         first = window[n].start + max(0, window[n].stop - window[n].start - size) // 2
         window[n] = slice(max(first - margin, 0), first + size + margin)
@@ -68,6 +69,11 @@ def summarise_tile(
     own = tiling.pad_core(np.ones(extent(tiling.region(index)), np.uint8), index) + tiling.inside(index)
     strides = estimation.estimator_strides(tuple(lengths[n] for n in used))
     return estimation.summarise(arranged(stack), None if missing is None else arranged(missing), arranged(own), strides)
+
+
+def _cell_length(cell: Sequence[int], lengths: Sequence[int]) -> int:
+    """In time. A gather of few traces has longer cells, since each one costs as much as a wide one."""
+    return cell[-1] * max(1, cell[0] // lengths[0]) if len(cell) == 2 else cell[-1]
 
 
 def _summarise_coefficients(frame: Frame, index: Index, inputs: dict[str, Any]) -> Arrays:
@@ -111,7 +117,7 @@ def sample_noise(samples: Samples, axes: Sequence[int], local: bool, mask: Lazy 
     """
     shape, lateral = samples.array.shape, len(axes) - 1
     size = _CELLS[len(axes)]
-    tile = [*size[:-1], size[-1] // 4 if local else size[-1]]
+    tile = [*size[:-1], size[-1] // 4 if local else _cell_length(size, [shape[axis] for axis in axes])]
     period = estimation.estimator_strides(tuple(shape[axis] for axis in axes))
     tiling = choose_tiling(shape, axes, period, tile=tile, halo=[8] * lateral + [2 * period[-1]])
     lattice = tiling.lattice(_SAMPLED_TILES)

@@ -115,6 +115,8 @@ def _pads(stack: np.ndarray, strides: tuple[int, ...]) -> list[tuple[int, int]]:
 
 def weighted_median(values: np.ndarray, weight: np.ndarray) -> np.ndarray:
     values, weight = values[weight > 0], weight[weight > 0]
+    if len(values) == 1:
+        return np.asarray(values[0])
 
     def median(column: np.ndarray) -> float:
         order = np.argsort(column)

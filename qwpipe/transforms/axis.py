@@ -1,6 +1,8 @@
 """A tree of two-channel filter banks along one axis, from a spectrum to (band, position) and back."""
 
+import functools
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import scipy.fft
@@ -69,6 +71,7 @@ class AxisBank:
     ) -> None:
         self.length, self.bands = network.length, 2**level
         self.positions = self.length // self.bands
+        self._moves = functools.lru_cache(16)(self._find_moves)
         self._radices, digits = _factorise(self.positions)
         # Band lengths with a prime factor above 5 leave their FFT to SciPy.
         self._own_fft = int(np.prod(self._radices)) == self.positions
@@ -112,7 +115,7 @@ class AxisBank:
 
     def analyze(self, spectra: np.ndarray, out: np.ndarray, slot: int = 0) -> None:
         """Fill `out` with the coefficients."""
-        self._sweep(self._forward, spectra, slot, out)
+        self._sweep(False, spectra, slot, out)
         if not self._own_fft:
             out[...] = scipy.fft.ifft(out, axis=3, norm="forward")
 
@@ -120,24 +123,27 @@ class AxisBank:
         """Add the adjoint of `analyze` to `spectra`."""
         if not self._own_fft:
             coefficients = np.ascontiguousarray(scipy.fft.fft(coefficients, axis=3))
-        self._sweep(self._adjoint, spectra, slot, coefficients)
+        self._sweep(True, spectra, slot, coefficients)
 
-    def _sweep(self, program: _Program, spectra: np.ndarray, slot: int, coefficients: np.ndarray) -> None:
-        slots, outer, bins, bands, inner = spectra.shape
+    def _sweep(self, adjoint: bool, spectra: np.ndarray, slot: int, coefficients: np.ndarray) -> None:
+        spectral, spatial, settings = self._moves(adjoint, spectra.shape, slot)
+        sides = (spectra.reshape(-1), *spectral), (coefficients.reshape(-1), *spatial)
+        sweep(*sides[adjoint], *sides[not adjoint], *settings, adjoint, _buffers.zeros([self._size], spectra.dtype))
+
+    def _find_moves(self, adjoint: bool, shape: tuple[int, ...], slot: int) -> tuple[tuple[Any, ...], ...]:
+        """The arguments of `sweep` for each side, and those that say what to compute."""
+        program = self._adjoint if adjoint else self._forward
+        slots, outer, bins, bands, inner = shape
         cells = bands * inner
         rows, number, mirrored = program.spectral
         places = (np.where(mirrored, slots - 1 - slot, slot) * (outer * bins) + number) * cells
-        spectral = (spectra.reshape(-1), np.stack([rows, places]), np.array([bands, inner, bins * cells, inner]))
+        spectral = (np.stack([rows, places]), np.array([bands, inner, bins * cells, inner]))
         conjugated = rows[mirrored != 0]
         rows, band, position = program.spatial
         places = band * (self.positions * cells) + position * inner
-        layout = np.array([bands, inner, self.length * cells, self.positions * inner])
-        spatial = (coefficients.reshape(-1), np.stack([rows, places]), layout)
-        adjoint = program is self._adjoint
-        source, target = (spatial, spectral) if adjoint else (spectral, spatial)
+        spatial = (np.stack([rows, places]), np.array([bands, inner, self.length * cells, self.positions * inner]))
         mixing = (program.blank, conjugated, program.twins, program.pairs, program.matrices)
-        ffts = (self._band_starts, self._radices, program.roots)
-        sweep(*source, *target, outer * cells, *mixing, *ffts, adjoint, _buffers.zeros([self._size], spectra.dtype))
+        return spectral, spatial, (outer * cells, *mixing, self._band_starts, self._radices, program.roots)
 
 
 def _butterflies(network: Network, positions: int, scales: tuple[float, float]) -> tuple[np.ndarray, ...]:
