@@ -46,7 +46,9 @@ def _are(array: xr.DataArray, plane: Sequence[Hashable], words: Mapping[str, set
 def grid_mapping(array: xr.DataArray) -> Mapping[Any, Any]:
     """Its attributes. rioxarray keeps its name in the encoding, which operations drop, so any other will do."""
     marks = {"crs_wkt", "spatial_ref", "GeoTransform", "grid_mapping_name", "gcps", "rpcs"}
-    names = [str(array.attrs.get("grid_mapping")), "spatial_ref", *array.coords]
+    if not isinstance(named := array.attrs.get("grid_mapping", ""), str):
+        raise TypeError(f"grid_mapping is {named!r}, not the name of a coordinate")
+    names = [named, "spatial_ref", *array.coords]
     found = (array.coords[name].attrs for name in names if name in array.coords and not array.coords[name].ndim)
     attrs: Mapping[Any, Any] = next((attrs for attrs in found if marks & attrs.keys()), {})
     if "grid_mapping_name" in attrs and not {"crs_wkt", "spatial_ref"} & attrs.keys():

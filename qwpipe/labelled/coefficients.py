@@ -22,6 +22,7 @@ from qwpipe.io.sources import lazy_of, plain_data
 from qwpipe.io.zarr_store import FORMAT_VERSION
 from qwpipe.labelled import ordering
 from qwpipe.labelled.frame import MISSING, SELECTED, VARIABLE, Frame, node_name
+from qwpipe.labelled.gather_cube import SLOT, is_file_label
 from qwpipe.labelled.history import check_records, describe_tiling, with_step
 from qwpipe.transforms import transform_from
 from qwpipe.transforms.base import Transform, working_dtype
@@ -31,8 +32,8 @@ TRANSFORM_KEY, TILING_KEY, SOURCE_KEY = "qwpipe_transform", "qwpipe_tiling", "qw
 STORE_KEYS = (VERSION_KEY, KIND_KEY, TRANSFORM_KEY, TILING_KEY, SOURCE_KEY)
 
 
-def build_tree(frame: Frame, source: xr.DataArray, stage: Stage) -> xr.DataTree:
-    """The tree over the outputs of `forward`'s stage."""
+def build_tree(frame: Frame, source: xr.DataArray, stage: Stage, labels: Mapping[Hashable, Any]) -> xr.DataTree:
+    """The tree over the outputs of `forward`'s stage. Its root also has the `labels` of a file of gathers."""
     nodes = {
         node_name(key): xr.Dataset(
             {VARIABLE: (frame.level_dims(key), to_dask(stage[node_name(key)]))}, frame.labels(key)
@@ -55,7 +56,7 @@ def build_tree(frame: Frame, source: xr.DataArray, stage: Stage) -> xr.DataTree:
             {"name": source.name, "dims": source.dims, "shape": source.shape, "dtype": source.dtype}
         ),
     }
-    root = xr.Dataset(coords=source.coords, attrs=attrs)
+    root = xr.Dataset(coords=source.coords, attrs=attrs).assign_coords(labels)
     if MISSING in stage.outputs:
         root.coords[MISSING] = (source.dims, to_dask(stage[MISSING]))
     return numbered(xr.DataTree.from_dict({"/": root, **nodes}), frame)
@@ -114,6 +115,11 @@ class Coefficients:
         levels = {key: lazy_of(nodes[f"/{node_name(key)}"].variables[VARIABLE]) for key in keys}
         return cls(xr.DataTree.from_dict(nodes), frame, levels)
 
+    @property
+    def has_gathers(self) -> bool:
+        """Whether its batch is the gathers of a file of traces."""
+        return SLOT in self.tree.coords
+
     def key(self, level: Any) -> Key:
         """The level that the user named; it may be left out where there is only one."""
         if level is None and len(self.levels) == 1:
@@ -167,7 +173,8 @@ class Coefficients:
 
     def source_labels(self) -> tuple[xr.Coordinates, dict[Any, Any]]:
         """The source's coordinates and attributes."""
-        coords = ordering.without_numbering(self.tree.to_dataset()).drop_vars(MISSING, errors="ignore").coords
+        root = ordering.without_numbering(self.tree.to_dataset()).drop_vars(MISSING, errors="ignore")
+        coords = root.drop_vars(list(filter(is_file_label, root.coords)) if self.has_gathers else []).coords
         return coords, {key: value for key, value in self.tree.attrs.items() if key not in STORE_KEYS}
 
 
@@ -190,7 +197,7 @@ def _datasets(tree: xr.DataTree) -> dict[str, xr.Dataset]:
 def _checked_root(root: xr.Dataset, frame: Frame) -> xr.Dataset:
     ordering.check_unmoved(root, frame.transformed)
     root = root.set_coords(MISSING) if MISSING in root.data_vars else root
-    spanned = {dim for coord in root.coords.values() for dim in coord.dims}
+    spanned = {dim for coord in root.coords.values() for dim in coord.dims if not (SLOT in root and is_file_label(dim))}
     dropped = [dim for dim in frame.dims if dim in root.coords and not root[dim].ndim]
     if dropped or spanned - set(frame.dims) or (MISSING in root and set(root[MISSING].dims) != set(frame.dims)):
         raise QwpipeError(

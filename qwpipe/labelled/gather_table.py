@@ -59,6 +59,9 @@ class GatherTable:
             positions = positions[np.argsort(self.columns[RANK][positions], kind="stable")]
         return positions
 
+    def traces_at(self, positions: np.ndarray) -> np.ndarray:
+        return positions if self.traces is None else self.traces[positions]
+
     def block(self, trace_samples: int) -> int:
         """The positions that one task makes."""
         folds = self.folds

@@ -1,7 +1,7 @@
 """The passes that estimate noise, from samples or from coefficients."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -76,11 +76,26 @@ def _cell_length(cell: Sequence[int], lengths: Sequence[int]) -> int:
     return cell[-1] * max(1, cell[0] // lengths[0]) if len(cell) == 2 else cell[-1]
 
 
+def noise_by_block(frame: Frame, index: Index, inputs: dict[str, Any]) -> list[Noise]:
+    """The noise of each gather in one tile of coefficients."""
+    stack, empty = _samples_of(frame, index, inputs)
+    tiling = replace(
+        frame.tiling, core=tuple(n if a in frame.tiling.axes else 1 for a, n in enumerate(frame.tiling.core))
+    )
+    blocks = zip(stack[:, None], [None] * len(stack) if empty is None else empty[:, None], strict=True)
+    return [_overall(summarise_tile(tiling, index, block, gaps, noise_axis(frame))) for block, gaps in blocks]
+
+
 def _summarise_coefficients(frame: Frame, index: Index, inputs: dict[str, Any]) -> Arrays:
+    return summarise_tile(frame.tiling, index, *_samples_of(frame, index, inputs), noise_axis(frame))
+
+
+def _samples_of(frame: Frame, index: Index, inputs: dict[str, Any]) -> tuple[np.ndarray, np.ndarray | None]:
+    """The stack that a tile's coefficients stand for, and where it is empty."""
     stack = synthesize_tile(frame, inputs)
     muted = find_mutes(stack, _ROUNDING * float(np.finfo(stack.dtype).eps) * float(np.abs(stack).max()))
     missing = frame.tiling.pad_core(inputs[MISSING] != 0, index) if MISSING in inputs else None
-    return summarise_tile(frame.tiling, index, stack, either(missing, muted), noise_axis(frame))
+    return stack, either(missing, muted)
 
 
 def _overall(cells: Arrays) -> Noise:

@@ -11,6 +11,7 @@ from qwpipe.engine.stages import Arrays
 from qwpipe.errors import QwpipeError
 from qwpipe.labelled.coefficients import build_tree
 from qwpipe.labelled.frame import MISSING, Frame
+from qwpipe.labelled.gather_cube import as_cube
 from qwpipe.labelled.options import TilingOptions
 from qwpipe.labelled.samples import Samples
 from qwpipe.labelled.tiles import Tile, tile_stage
@@ -39,7 +40,7 @@ def forward(
     DataTree
         A node for each level, such as ``level_3``, whose variable ``coefficients`` is over (batch
         dimensions..., ``tile_<dim>``..., ``branch``, ``band_<dim>``..., ``position_<dim>``...). Tiles are
-        kept whole, halos included, which makes `inverse` exact for any halo.
+        kept whole, halos included, which makes `inverse` exact for any halo. Gathers become the batch dimension ``gather``.
 
     Examples
     --------
@@ -54,7 +55,10 @@ def forward(
     True
     """
     samples = Samples.of(data, "forward")
-    transform = check_transform(transform)
+    transform, labels = check_transform(transform), {}
+    if cube := as_cube(samples):
+        options["dims"] = [samples.array.dims[axis] for axis in samples.axes(options["dims"])]
+        samples, labels = Samples.of(cube[0], "forward"), cube[1]
     axes = samples.axes(options["dims"])
     if not all(isinstance(dim, str) for dim in samples.array.dims):
         raise QwpipeError(f"the dimensions {samples.array.dims} must be named by text; rename them")
@@ -64,7 +68,7 @@ def forward(
     outputs = frame.layouts | ({MISSING: tiling.cores(bool)} if gaps else {})
     work = frame.tile_bytes + frame.transform_bytes
     stage = tile_stage("forward", samples, tiling, _forward_tile, work, outputs, frame=frame, gaps=gaps)
-    return build_tree(frame, samples.array, stage)
+    return build_tree(frame, samples.array, stage, labels)
 
 
 def _forward_tile(tile: Tile, frame: Frame, gaps: bool) -> Arrays:

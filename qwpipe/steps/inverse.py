@@ -12,6 +12,7 @@ from qwpipe.engine.graph import to_dask
 from qwpipe.engine.stages import Arrays
 from qwpipe.labelled.coefficients import SOURCE_KEY, Coefficients
 from qwpipe.labelled.frame import MISSING, Frame, synthesize_tile
+from qwpipe.labelled.gather_cube import as_traces
 from qwpipe.labelled.history import with_step
 
 
@@ -39,7 +40,7 @@ def inverse(coefficients: xr.DataTree) -> xr.DataArray:
     coords, attrs = given.source_labels()
     result = xr.DataArray(xr.Variable(frame.dims, to_dask(stage["samples"])), coords, attrs=with_step(attrs, "inverse"))
     result.name = coefficients.attrs[SOURCE_KEY]["name"]
-    return result
+    return as_traces(result, given.tree.coords) if given.has_gathers else result
 
 
 def _inverse_tile(frame: Frame, index: Index, inputs: dict[str, Any]) -> Arrays:

@@ -16,7 +16,7 @@ from qwpipe.engine.stages import Arrays, Reduction
 from qwpipe.errors import QwpipeError
 from qwpipe.labelled.coefficients import Coefficients
 from qwpipe.labelled.frame import Frame, selection
-from qwpipe.labelled.noise import coefficient_noise, noise_axis
+from qwpipe.labelled.noise import coefficient_noise, noise_axis, noise_by_block
 from qwpipe.labelled.options import Sigma
 from qwpipe.noise import gains, shrinkage
 from qwpipe.noise.model import Noise
@@ -66,7 +66,7 @@ def threshold(
         The fraction of coefficients, from 0 to 1, to leave above zero over the whole array.
     sigma
         With `sigmas`: the deviation of white noise, in the samples' units. By default the noise is estimated
-        for each temporal band, and the estimate is recorded with what is written.
+        for each temporal band, and the estimate is recorded with what is written. Each gather has its own.
     levels
         Threshold only these levels. The other coefficients pass unchanged, and `keep` does not count them.
     bands
@@ -97,14 +97,18 @@ def threshold(
         raise QwpipeError("sigma is the noise level that sigmas multiplies; give sigmas too, or remove sigma")
     noise = None if sigma is None else Noise((sigma,))
     settings = _Threshold(frame, rule, _choose(given, levels, bands, branches), value, sigmas, noise)
-    inputs = given.inputs()
+    inputs, work = given.inputs(), frame.part_bytes * ((frame.tiling.batch > 1) + (rule == "bivariate"))
     if keep is not None:
         counting = given.stage("quantile", partial(_count_tile, settings), given.inputs(), {}, 4 * frame.part_bytes)
         finish = partial(shrinkage.threshold_to_keep, keep)
         inputs["value"] = Reduction(counting, shrinkage.merge_histograms, finish, _describe)
+    elif sigmas is not None and noise is None and given.has_gathers:
+        inputs, work = (
+            given.inputs(missing=True),
+            work + frame.tile_bytes + frame.transform_bytes + 2 * frame.stack_bytes,
+        )
     elif sigmas is not None and noise is None:
         inputs["noise"] = coefficient_noise(given)
-    work = frame.part_bytes * ((frame.tiling.batch > 1) + (rule == "bivariate"))
     stage = given.stage("threshold", partial(_threshold_tile, settings), inputs, frame.layouts, work)
     return given.result(stage, sigmas=sigmas)
 
@@ -150,13 +154,17 @@ def _count_tile(settings: _Threshold, index: Index, inputs: dict[str, Any]) -> A
 
 def _threshold_tile(settings: _Threshold, index: Index, inputs: dict[str, Any]) -> Arrays:
     frame = settings.frame
+    noises = [settings.noise or inputs.get("noise")]
+    if settings.sigmas is not None and noises == [None]:
+        noises = [*noise_by_block(frame, index, {name: block.copy() for name, block in inputs.items()})]
     levels = frame.unpack(inputs)
     for key, chosen in settings.chosen.items():
-        if settings.sigmas is None:
-            limit = inputs.get("value", settings.value)
-        else:
-            limit = settings.sigmas * (settings.noise or inputs["noise"]).deviation(frame.plan, key, noise_axis(frame))
-        _edit_branches(levels[key], partial(_shrink_branch, settings.rule, len(frame.tiling.axes), chosen * limit))
+        for noise, values in zip(noises, np.split(levels[key], len(noises)), strict=True):
+            if settings.sigmas is None or noise is None:
+                limit = inputs.get("value", settings.value)
+            else:
+                limit = settings.sigmas * noise.deviation(frame.plan, key, noise_axis(frame))
+            _edit_branches(values, partial(_shrink_branch, settings.rule, len(frame.tiling.axes), chosen * limit))
     return frame.pack(levels, index)
 
 

@@ -108,3 +108,28 @@ def test_mistakes_show_at_once_and_bad_samples_are_not_passed_over():
 def test_a_result_can_be_sent_to_workers():
     result = qwpipe.denoise(survey())
     np.testing.assert_array_equal(pickle.loads(pickle.dumps(result)), result)
+
+
+def test_coefficients_of_gathers_give_the_file_back():
+    data = survey().isel(trace=np.random.default_rng(0).permutation(sum(FOLDS)))
+    data = data.assign_coords(gather_rank=data.offset, auxiliary=("trace", np.arange(len(data)) % 40 == 1))
+    tree = written(qwpipe.forward(data))
+    assert tree["level_3"].sizes["gather"] == 5
+    xr.testing.assert_allclose(qwpipe.inverse(tree).drop_attrs(), data.drop_attrs(), atol=1e-5)
+    part = qwpipe.inverse(tree.sel(gather=[9, 3]))
+    xr.testing.assert_allclose(part.drop_attrs(), data[data.gather.isin([3, 9])].drop_attrs(), atol=1e-5)
+    cut = qwpipe.inverse(qwpipe.threshold(tree, sigmas=3)).values
+    np.testing.assert_array_equal(cut[data.auxiliary], data[data.auxiliary])
+
+
+def test_thresholds_follow_each_gathers_noise():
+    def errors(result):
+        return [
+            float((part - record(len(part), 0, 0)).std()) for part in np.split(result.values, np.cumsum(FOLDS)[:-1])
+        ]
+
+    def cut(data):
+        return qwpipe.inverse(qwpipe.threshold(qwpipe.forward(data, qwpipe.QWP(2)), sigmas=2, rule="hard"))
+
+    together, alone = errors(cut(survey())), errors(xr.concat([cut(r) if len(r) > 1 else r for r in RECORDS], "trace"))
+    assert np.delete(together, 2) == pytest.approx(np.delete(alone, 2), rel=0.2)

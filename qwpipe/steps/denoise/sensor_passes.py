@@ -23,7 +23,7 @@ _PATCH, _CANDIDATES, _PATCHES = 56, 48, 8
 _SURVEY_SAMPLES = 2**22
 _GENTLE = 0.96  # of the noise edge and the noise level: the joint filter does best on a pilot that keeps a little more
 _NOTES = 5
-_COPIES = 7  # of a block, that its repair holds
+_COPIES = 5  # of a block, that its repair holds
 
 
 def is_image(tiling: Tiling) -> bool:
@@ -44,7 +44,8 @@ def sensor_stage(samples: Samples, plain: spectral.Plan, rank: int | None) -> St
     )
     model = Reduction(moments, _merge_moments, partial(_find_subspace, rank, bad), partial(_describe_model, width))
     inputs: dict[str, Any] = {"samples": tiling.haloed(samples.lazy), "model": model, "sensor": sensor}
-    outputs, work = {"samples": tiling.cores(samples.dtype)}, plain.work + (_COPIES - 2) * tiling.samples * size
+    real = width * math.prod(min(n, tiling.shape[axis]) for axis, n in zip(tiling.axes, tiling.extended, strict=True))
+    outputs, work = {"samples": tiling.cores(samples.dtype)}, plain.work + (_COPIES - 2) * real * size
     names = tuple(str(samples.array.dims[axis]) for axis in tiling.axes)
     stage = Stage("denoise", tiling.grid, partial(_denoise_tile, job), inputs, outputs, work, tiling)
     return stage.with_notes(Notes(_NOTES, partial(_describe_faults, names)))
@@ -58,7 +59,7 @@ def _survey(samples: Samples, job: spectral.Job, bad: tuple[int, ...]) -> Reduct
     patches = replace(tiling, core=tuple(even), halo=(0,) * len(even))
     kept = min(_PATCHES, max(2, _SURVEY_SAMPLES // math.prod(even)))
     window = patches.cores(samples.lazy.dtype).of(samples.lazy)
-    work = _COPIES * kept * math.prod(even) * samples.dtype.itemsize
+    work = (_COPIES + 3) * kept * math.prod(even) * samples.dtype.itemsize
     stage = Stage("sensor", patches.grid, partial(_patch, replace(job, tiling=patches)), {"samples": window}, work=work)
     finish = partial(_learn, bad)
     return Reduction(stage, partial(_keep_fullest, kept), finish, _describe_sensor, patches.lattice(_CANDIDATES))
