@@ -1,6 +1,6 @@
 """Which samples a step should fill: NaN, a mask, and dead traces, inside the survey's outline."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -58,8 +58,13 @@ class Gaps:
         return wanted & inside
 
 
-def find_gaps(samples: Samples, tiling: Tiling, mask: Any, outside: bool) -> tuple[Gaps, dict[str, Any]]:
-    """A pass over the data marks the live traces, and a small one over those marks draws the outline."""
+def find_gaps(
+    samples: Samples, tiling: Tiling, mask: Any, outside: bool, *, mutes: bool = False
+) -> tuple[Gaps, dict[str, Any]]:
+    """A pass over the data marks the live traces, and a small one over those marks draws the outline.
+
+    With `mutes`, the inputs ``top`` and ``bottom`` count the zeros at either end of each seismic trace.
+    """
     inputs: dict[str, Any] = {}
     if mask is not None:
         inputs["mask"] = tiling.haloed(check_mask(mask, samples))
@@ -68,7 +73,8 @@ def find_gaps(samples: Samples, tiling: Tiling, mask: Any, outside: bool) -> tup
         return Gaps(tiling, False, ()), inputs
     lateral = [axis for axis, length in enumerate(shape) if axis != temporal and length > 1]
     # A black row of an image is data; a trace of nothing but zeros is not.
-    zero_is_dead = mask is None and samples.array.dims[temporal] in ("time", "depth", "twt")
+    seismic = samples.array.dims[temporal] in ("time", "depth", "twt")
+    zero_is_dead = mask is None and seismic
     gaps = Gaps(tiling, zero_is_dead, tuple(lateral[:2]) if len(lateral) > 1 and not outside else ())
 
     block = fit_block(
@@ -78,9 +84,11 @@ def find_gaps(samples: Samples, tiling: Tiling, mask: Any, outside: bool) -> tup
     flat = [tuple(1 if axis == temporal else n for axis, n in enumerate(sizes)) for sizes in (shape, block)]
     layout = Layout(flat[0], np.dtype(np.uint8), flat[1], axes)
     window = Layout(shape, samples.lazy.dtype, block, axes).of(samples.lazy)
-    traces = Stage(
-        "live traces", grid, partial(_mark_traces, temporal), {"samples": window}, {"traces": layout}, 2**24
-    )["traces"]
+    ends = ("top", "bottom") if mutes and seismic and temporal in tiling.axes else ()
+    outputs = {"traces": layout} | dict.fromkeys(ends, replace(layout, dtype=np.dtype(np.float32)))
+    marks = Stage("live traces", grid, partial(_mark_traces, temporal, ends), {"samples": window}, outputs, 2**25)
+    traces = marks["traces"]
+    inputs |= {end: tiling.haloed(marks[end]) for end in ends}
     if zero_is_dead:
         inputs["traces"] = tiling.haloed(traces)
     outline = Stage("outline", grid, partial(_map_traces, gaps, layout), {"traces": layout.of(traces)})
@@ -113,15 +121,18 @@ def check_mask(mask: Any, samples: Samples) -> Lazy:
     return lazy_of(variable)
 
 
-def _mark_traces(temporal: int, index: Index, inputs: dict[str, Any]) -> Arrays:
+def _mark_traces(temporal: int, ends: tuple[str, ...], index: Index, inputs: dict[str, Any]) -> Arrays:
     block = inputs["samples"]
     known = ~np.isnan(block)
     live = ((block != 0) & known).any(axis=temporal, keepdims=True)
-    return {
-        "traces": np.where(live, _LIVE, np.where(known.any(axis=temporal, keepdims=True), _ZERO, _EMPTY)).astype(
-            np.uint8
-        )
-    }
+    marks = np.where(live, _LIVE, np.where(known.any(axis=temporal, keepdims=True), _ZERO, _EMPTY))
+    found = {"traces": marks.astype(np.uint8)}
+    for end, values in zip(ends, (block, np.flip(block, temporal)), strict=False):
+        zeros = (values != 0).argmax(axis=temporal, keepdims=True)
+        # Zeros that run into a gap may go on beneath it.
+        certain = live & ~np.isnan(np.take_along_axis(values, zeros, temporal))
+        found[end] = np.where(certain, zeros, np.nan).astype(np.float32)
+    return found
 
 
 def _map_traces(gaps: Gaps, layout: Layout, index: Index, inputs: dict[str, Any]) -> Arrays:

@@ -4,17 +4,20 @@ from functools import partial
 from typing import Annotated, Any, Unpack
 
 import numpy as np
-from annotated_types import Interval
+from annotated_types import Ge, Interval
 
 from qwpipe.declaration import step
 from qwpipe.labelled.gaps import Gaps, find_gaps
+from qwpipe.labelled.gathers import by_gather
 from qwpipe.labelled.noise import NoiseField, given_or_sampled
 from qwpipe.labelled.options import Mask, RestoringOptions, Sigma
 from qwpipe.labelled.restoring import choose_transform, streaming_bytes
 from qwpipe.labelled.samples import Samples
 from qwpipe.labelled.tiles import Tile, tile_stage
 from qwpipe.noise.filling import inpaint_stack
+from qwpipe.steps.inpaint.inserting import with_missing_traces
 from qwpipe.steps.inpaint.kernels import krige_traces, kriging_bytes
+from qwpipe.steps.inpaint.mutes import muted_by_neighbours
 from qwpipe.transforms.base import Transform
 from qwpipe.transforms.plan import Key
 
@@ -22,6 +25,8 @@ _LEVELS: dict[int, list[Key]] = {1: [4, 5, 6], 2: [3, 4, 5], 3: [3, 4]}
 
 
 @step
+@with_missing_traces
+@by_gather(offsets=False)
 def inpaint(
     data: Any,
     *,
@@ -29,9 +34,13 @@ def inpaint(
     sigma: Sigma = 0.0,
     outside: bool = False,
     iterations: Annotated[int, Interval(ge=1, le=10_000)] = 24,
+    max_insert: Annotated[int | None, Ge(0)] = None,
     **options: Unpack[RestoringOptions],
 ) -> Any:
     """Fill dead traces, missing pixels, stripes and gaps.
+
+    The CDPs of a line and the channels or regular offsets of gathers that SEG-Y headers show to be missing are
+    inserted, with the headers of their places. Gathers are filled one by one, and a mute stays a mute.
 
     Parameters
     ----------
@@ -48,6 +57,8 @@ def inpaint(
         Also fill the cells outside the outline of a survey or a scene, which otherwise stay as they are.
     iterations
         More help with wide gaps. A gap much wider than the halo is not filled well.
+    max_insert
+        The most traces to insert in a row; 0 inserts none. Default: 32, or half of a smaller line or gather.
 
     Examples
     --------
@@ -64,9 +75,9 @@ def inpaint(
     axes = samples.temporal_last(options["dims"])
     chosen = choose_transform(samples, axes, _LEVELS[len(axes)], options)
     tiling = samples.tiling(axes, chosen.period(len(axes)), options)
-    gaps, inputs = find_gaps(samples, tiling, mask, outside)
+    gaps, inputs = find_gaps(samples, tiling, mask, outside, mutes=True)
     noise = given_or_sampled(samples, axes, sigma, mask=inputs.get("mask"))
-    work = streaming_bytes(chosen, tiling, samples.dtype) + 6 * tiling.samples * samples.dtype.itemsize
+    work = streaming_bytes(chosen, tiling, samples.dtype) + 8 * tiling.samples * samples.dtype.itemsize
     if len(axes) == 2 and not sigma:
         work += kriging_bytes(*tiling.extended)
     kernel = partial(_inpaint_tile, transform=chosen, gaps=gaps, iterations=iterations)
@@ -81,6 +92,7 @@ def _inpaint_tile(
     if field.noise.rms:
         changed = changed | tile.core(~missing if tile.muted is None else ~(missing | tile.muted))
     if changed.any():
+        muted = muted_by_neighbours(tile, missing, inputs) if "top" in inputs else False
         stack = tile.prepare(missing)
         result = inpaint_stack(stack, missing, transform, field.noise.scaled(1 / tile.scale), iterations)
         if stack.ndim == 3 and not field.noise.rms:
@@ -88,4 +100,5 @@ def _inpaint_tile(
             for section, empty in zip(result, missing, strict=True):
                 krige_traces(section, empty.all(axis=-1))
         np.multiply(tile.core(result), core.dtype.type(tile.scale), out=core, where=changed)
+        core[changed & muted] = 0
     return core

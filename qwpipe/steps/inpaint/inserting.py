@@ -1,0 +1,163 @@
+"""Empty traces, with their headers and coordinates, where a SEG-Y file's headers show that some are missing."""
+
+import functools
+import json
+from collections.abc import Callable, Hashable
+from typing import Any, TypeVar
+
+import numpy as np
+import xarray as xr
+
+from qwpipe.engine.graph import to_dask
+from qwpipe.io.segy import numbering
+from qwpipe.io.segy import words as w
+from qwpipe.io.segy.missing import Missing
+from qwpipe.io.segy.new_traces import FromNearest, HeaderForm, Headers, NewTraces, Placed, Slots
+from qwpipe.io.segy.reader import FILE_KEY, HEADER, NUMBER, unpack
+from qwpipe.io.segy.spreads import Places, Spread
+from qwpipe.io.sources import lazy_variable
+from qwpipe.labelled.gaps import check_mask
+from qwpipe.labelled.gather_table import GATHER, OFFSET, RANK
+from qwpipe.labelled.samples import Samples
+from qwpipe.steps.inpaint.finding import empty_cells, missing_traces
+from qwpipe.steps.inpaint.widening import source_of, with_room
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+
+def with_missing_traces(function: F) -> F:
+    """The step is given its data and its `mask` with those traces in place, unless `max_insert` is 0."""
+
+    @functools.wraps(function)
+    def completed(data: Any, **arguments: Any) -> Any:
+        if _has_headers(data):
+            samples = Samples.as_given(data, function.__name__)
+            data, arguments["mask"] = _complete(samples, arguments["mask"], arguments["max_insert"])
+        return function(data, **arguments)
+
+    return completed  # type: ignore[return-value]
+
+
+def _has_headers(data: Any) -> bool:
+    return (
+        isinstance(data, xr.DataArray)
+        and FILE_KEY in data.attrs
+        and {HEADER, NUMBER} <= set(data.coords)
+        and 0 < data[HEADER].ndim == data.ndim - 1
+        and data[HEADER].dims == data[NUMBER].dims
+    )
+
+
+def _complete(samples: Samples, mask: Any, most: int | None) -> tuple[xr.DataArray, Any]:
+    data = samples.array
+    dims, past = data[HEADER].dims, json.loads(data.attrs[FILE_KEY])
+    if set(dims) == {"inline", "crossline"}:  # whose words follow the grid, and are fitted to it on export
+        return data, mask
+    form = functools.partial(HeaderForm, past["endian"], not unpack(past["head"]))
+    key, numbers = past["keys"].get(dims[-1]), data[NUMBER].values
+    word = w.Word(*key) if key else None
+    if len(dims) > 1 or (numbers < 0).any():
+        if word and dims[-1] in data.coords:
+            data = _with_headers(data, numbers, form(word, flagged_dead=True))
+        return data, mask
+    missing = missing_traces(data, past["endian"], word, most) if most != 0 else None
+    if missing is None or not len(missing.places):
+        return data, mask
+    result, slots = _inserted(data, numbers, missing, form(missing.word))
+    if mask is not None:
+        mask = xr.Variable(data.dims, to_dask(check_mask(mask, samples)))
+        mask = xr.DataArray(with_room(mask, dims[0], slots, 0) if mask.sizes[dims[0]] > 1 else mask)
+    return result, mask
+
+
+def _with_headers(data: xr.DataArray, numbers: np.ndarray, form: HeaderForm) -> xr.DataArray:
+    """A grid whose empty cells have headers. They are flagged dead, which export undoes for those that get filled."""
+    spread, places, cells = empty_cells(data, form.endian, numbers >= 0)
+    if not cells.size:
+        return data
+    present = numbers >= 0
+    present.flat[cells] = True
+    numbers = numbering.renumber(numbers, present)
+    slots, new = Slots(cells, numbers.shape, inserted=False), NewTraces.at(spread, places)
+    return data.assign_coords(_coordinates(data, slots, new, form, numbers))
+
+
+def _inserted(
+    data: xr.DataArray, numbers: np.ndarray, missing: Missing, form: HeaderForm
+) -> tuple[xr.DataArray, Slots]:
+    (dim,), spread, count = data[HEADER].dims, missing.spread, numbers.size
+    in_data = _merged(np.arange(count), spread, missing.places)
+    order = np.argsort(in_data[count:])
+    places, slots = missing.places[order], Slots(in_data[count:][order], in_data.shape, inserted=True)
+    new = NewTraces.at(spread, places)
+    coords = _coordinates(data, slots, new, form, _merged(numbers, spread, missing.places)[np.argsort(in_data)])
+
+    def joined(old: np.ndarray, added: Any) -> np.ndarray:
+        return np.insert(old, slots.cells - np.arange(slots.cells.size), added)
+
+    if dim in data.coords:
+        labels, keyed = data[dim].values, dim in json.loads(data.attrs[FILE_KEY])["keys"]
+        coords[dim] = xr.Variable(dim, joined(labels, new.key) if keyed else _counted_on(labels, in_data.size))
+    if {GATHER, RANK} <= coords.keys():
+        station = np.zeros(count, np.int64)
+        station[spread.cell] = spread.station
+        coords[RANK] = coords[RANK].copy(data=_ranks(coords[GATHER].values, joined(station, places.station)))
+    shared = {name: coord.variable for name, coord in data.coords.items() if dim not in coord.dims}
+    samples = with_room(data.variable, dim, slots, np.nan)
+    return xr.DataArray(samples, coords | shared, name=data.name, attrs=data.attrs), slots
+
+
+def _coordinates(
+    data: xr.DataArray, slots: Slots, new: NewTraces, form: HeaderForm, numbers: np.ndarray
+) -> dict[Hashable, xr.Variable]:
+    """Those that have a value for each trace. What was in memory stays so."""
+    dims, coords = data[HEADER].dims, {}
+    for name, coord in data.coords.items():
+        if coord.dims != dims or name in dims or name == NUMBER:
+            continue
+        old = source_of(coord.variable)
+        if name == HEADER:
+            made: FromNearest = Headers(old, slots, new, form, numbers.flat[slots.cells])
+        else:
+            made = (Placed if name in (OFFSET, "cdp_x", "cdp_y") else FromNearest)(old, slots, new)
+        variable = lazy_variable(dims, made, coord.attrs)
+        coords[name] = variable if coord.chunks or name == HEADER else variable.compute(scheduler="synchronous")
+    if form.key == w.OFFSET and slots.inserted and OFFSET in coords:
+        offsets = coords[OFFSET].values.copy()
+        offsets[slots.cells] = new.key
+        coords[OFFSET] = coords[OFFSET].copy(data=offsets)
+    return coords | {NUMBER: xr.Variable(dims, numbers, data[NUMBER].attrs)}
+
+
+def _merged(order: np.ndarray, spread: Spread, places: Places) -> np.ndarray:
+    """The ranks of the old traces and then of the new ones, where the old are sorted by `order`.
+
+    A new trace goes next to its neighbour. Where the traces of gathers alternate, as in a file sorted by offset, it
+    goes next to the trace that has its place in a nearby gather.
+    """
+    at, beside = order[spread.cell], places.beside
+    first = np.where(places.right >= 0, beside, beside - 1)
+    forward = np.sign(at[first + 1] - at[first])
+    side = forward * np.sign(places.station - spread.station[beside])
+    tie = forward * places.station
+    turns = np.diff(spread.row[np.argsort(at)])
+    if np.count_nonzero(turns) > 2 * (spread.row[-1] + 1):
+        twin, rising = spread.twins(places, places.key)[:, 0], 1 if np.median(turns) >= 0 else -1
+        side = np.where(twin >= 0, rising * np.sign(spread.row[beside] - spread.row[twin]), side)
+        tie = np.where(twin >= 0, rising * spread.row[beside], tie)
+        beside = np.where(twin >= 0, twin, beside)
+    ranks = np.empty(order.size + len(places), np.int64)
+    keys = np.r_[np.zeros(order.size, np.int64), tie], np.r_[3 * order, 3 * at[beside] + side]
+    ranks[np.lexsort(keys)] = np.arange(ranks.size)
+    return ranks
+
+
+def _counted_on(labels: np.ndarray, count: int) -> np.ndarray:
+    return (labels[0] if labels.dtype.kind in "iu" else 0) + np.arange(count)
+
+
+def _ranks(gather: np.ndarray, station: np.ndarray) -> np.ndarray:
+    order = np.lexsort([station, gather])
+    ranks = np.empty(order.size, np.int32)
+    ranks[order] = np.arange(order.size) - np.searchsorted(gather[order], gather[order])
+    return ranks
