@@ -10,7 +10,7 @@ from typing import Any
 from qwpipe.engine.locations import Location
 from qwpipe.errors import QwpipeError, check_choice, suggest
 from qwpipe.io.envi_header.pairing import header_of
-from qwpipe.io.segy.layout import segy_layout, su_layout
+from qwpipe.io.segy.fitting import Given, segy_layout, su_layout
 
 
 @dataclass(frozen=True)
@@ -105,7 +105,7 @@ def _recognise(at: Location, by_suffix: str | None, options: Mapping[str, Any]) 
         return "envi"
     for su in (False, True):
         with contextlib.suppress(QwpipeError):
-            layout = su_layout(at, None) if su else segy_layout(at, None, None)
-            if not su or layout.traces > 1 or ".su" in at.name.lower():
+            layout = (su_layout if su else segy_layout)(at, Given())[0]
+            if not su or (layout.traces > 1 and not layout.overruled) or ".su" in at.name.lower():
                 return "su" if su else "segy"
     return by_suffix

@@ -83,7 +83,21 @@ class SourceKeys(PathModel):
     byte_order: Annotated[Literal["big", "little"], AnyCase] | None = None
     """SEG-Y: detected by default. ENVI: in place of the header's. Raw: the machine's by default."""
     sample_format: Annotated[Text, AnyCase] | None = None
-    """SEG-Y: the format, where the header states it wrongly."""
+    """SEG-Y: the format, in place of the one that the header states or the samples show."""
+    sample_byte_order: Annotated[Literal["big", "little"], AnyCase] | None = None
+    """SEG-Y: that of the samples alone, where it is not the headers'. Default: detected."""
+    samples: int | None = None
+    """SEG-Y: the number in each trace. Default: the one that the trace headers confirm."""
+    traces: int | None = None
+    """SEG-Y: how many to read from the start, as of a truncated file. Whatever follows is dropped."""
+    interval: float | None = None
+    """SEG-Y: the step between samples, in milliseconds, metres or feet, in place of the headers'."""
+    length_unit: Annotated[Literal["m", "ft"], AnyCase] | None = None
+    """SEG-Y: the unit of depths and offsets. Default: that at byte 3255, or else metres."""
+    revision: int | None = None
+    """SEG-Y: 0, 1 or 2, in place of the header's. It decides which words count, such as the time scalar at byte 215."""
+    trace_weights: bool | None = None
+    """SEG-Y: whether to divide each trace by the power of two at byte 169. Default: for integer samples."""
 
     interleave: Annotated[Literal["bsq", "bil", "bip"], AnyCase] | None = None
     """ENVI: where the header lacks it or states it wrongly."""

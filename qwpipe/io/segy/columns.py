@@ -57,7 +57,7 @@ class Columns:
         """A word of the binary header; 0 in a Seismic Unix file, which has none."""
         if not self.layout.start:
             return 0
-        return int(word.get(np.frombuffer(self.at.read(0, w.FILE_HEADER_BYTES), np.uint8), self.layout.endian))
+        return int(word.get(np.frombuffer(self.at.read(0, w.FILE_HEADER_BYTES), np.uint8), self.layout.head_endian))
 
     @cached_property
     def dead(self) -> np.ndarray:

@@ -1,23 +1,34 @@
 """A SEG-Y or Seismic Unix file as a labelled, lazy array that carries every header byte with it."""
 
 import base64
+import dataclasses
 import json
+import logging
 import math
 import zlib
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from qwpipe.engine.locations import Location
-from qwpipe.errors import QwpipeError, check_choice
-from qwpipe.io.segy import samples, traces
+from qwpipe.errors import QwpipeError, check_choice, check_integer, check_number
+from qwpipe.io.segy import encoding
 from qwpipe.io.segy import words as w
-from qwpipe.io.segy.layout import FileLayout, segy_layout, su_layout, windows
+from qwpipe.io.segy.fitting import Given, segy_layout, su_layout
+from qwpipe.io.segy.layout import FileLayout, advise, bytes_at, probe, windows
 from qwpipe.io.segy.padding import pack_padding
-from qwpipe.io.segy.scanning import scan
-from qwpipe.io.sources import BYTE_ORDERS, lazy_variable
+from qwpipe.io.segy.samples import FLOATS, LARGEST_WEIGHT, NAMES
+from qwpipe.io.segy.scanning import Span, Survey, Tally, scan
+from qwpipe.io.segy.timing import Timing, read_timing
+from qwpipe.io.segy.traces import DeadSamples, Headers, MapCoordinate, Numbers, TraceSamples
+from qwpipe.io.sources import BYTE_ORDERS, FileSource, lazy_variable
+
+log = logging.getLogger("qwpipe")
+
+# With these the user says that a header is wrong, so even a plain copy gets the right one.
+_CORRECTIONS = {"sample_byte_order", "sample_format", "samples", "traces", "interval", "length_unit", "revision"}
 
 # What export needs: an attribute for the file, and coordinates for the traces.
 FILE_KEY, HEADER, NUMBER, DEAD_SAMPLES = "segy_file", "segy_header", "segy_trace", "segy_dead_samples"
@@ -30,9 +41,16 @@ def read(
     gathers: str | int | None = None,
     domain: str = "time",
     byte_order: str | None = None,
+    sample_byte_order: str | None = None,
     sample_format: str | None = None,
+    samples: int | None = None,
+    traces: int | None = None,
+    interval: float | None = None,
+    length_unit: str | None = None,
+    revision: int | None = None,
+    trace_weights: bool | None = None,
 ) -> xr.DataArray:
-    return _label(at, open_layout(at, False, byte_order, sample_format), keys, gathers, domain)
+    return _label(at, False, _without_file(locals()))
 
 
 def read_su(
@@ -42,59 +60,155 @@ def read_su(
     gathers: str | int | None = None,
     domain: str = "time",
     byte_order: str | None = None,
+    sample_byte_order: str | None = None,
+    samples: int | None = None,
+    traces: int | None = None,
+    interval: float | None = None,
+    length_unit: str | None = None,
 ) -> xr.DataArray:
-    return _label(at, open_layout(at, True, byte_order, None), keys, gathers, domain)
+    return _label(at, True, _without_file(locals()))
 
 
-def open_layout(at: Location, su: bool, byte_order: str | None, sample_format: str | None) -> FileLayout:
-    endian = None if byte_order is None else BYTE_ORDERS[check_choice("byte_order", byte_order, BYTE_ORDERS)]
-    code = None if sample_format is None else samples.NAMES[check_choice("sample_format", sample_format, samples.NAMES)]
-    return su_layout(at, endian) if su else segy_layout(at, endian, code)
+def _without_file(arguments: dict[str, Any]) -> dict[str, Any]:
+    return {name: value for name, value in arguments.items() if name != "at" and value is not None}
 
 
-def _label(at: Location, layout: FileLayout, keys: Mapping[str, Any] | None, gathers: Any, domain: str) -> xr.DataArray:
-    domain = check_choice("domain", domain, ("time", "depth"))
-    if keys is not None and (not isinstance(keys, Mapping) or domain in keys):
-        raise QwpipeError(
-            f"keys is {keys!r}; give a header byte for each dimension, as in {{inline: 9, crossline: 21}}"
-        )
-    survey = scan(
-        at, layout, None if keys is None else {name: w.trace_word(name, key) for name, key in keys.items()}, gathers
+def open_layout(at: Location, su: bool, options: Mapping[str, Any]) -> tuple[FileLayout, list[str]]:
+    """The layout under the reader's `options`, and what was overruled for it."""
+
+    def choice(name: str, meanings: Mapping[str, Any]) -> Any:
+        return None if options.get(name) is None else meanings[check_choice(name, options[name], meanings)]
+
+    def number(name: str, low: int, high: int = 2**40) -> int | None:
+        return None if options.get(name) is None else check_integer(name, options[name], low, high)
+
+    given = Given(
+        choice("byte_order", BYTE_ORDERS),
+        choice("sample_format", NAMES),
+        number("samples", 1),
+        number("traces", 1),
+        number("revision", 0, 2),
     )
-    geometry = survey.geometry
-    dims, where = tuple(geometry.axes), (at, layout, geometry)
-    with open(at.url, "rb") as file:
-        head = file.read(layout.start)
-        file.seek(layout.end)
-        trailer = file.read()
-    feet = bool(head) and w.UNITS.get(np.frombuffer(head, np.uint8), layout.endian) == 2
-    length_unit = "ft" if feet else "m"
-    units = {"units": "ms" if domain == "time" else length_unit} if layout.interval else {}
-    axis = survey.delay + np.arange(layout.samples) * (layout.interval / 1000 or 1)
-    coords: dict[str, Any] = {**geometry.axes, **survey.coords, domain: (domain, axis, units)}
-    coords[HEADER] = lazy_variable(dims, traces.Headers(*where))
-    coords[NUMBER] = lazy_variable(dims, traces.Numbers(*where))
-    if survey.dead_hold_samples:
-        coords[DEAD_SAMPLES] = lazy_variable(dims, traces.DeadSamples(*where))
-    first = next(windows(at, layout, 1000))
-    if head and any(word.get(first, layout.endian).any() for word in (w.CDP_X, w.CDP_Y)):
-        for name, word in (("cdp_x", w.CDP_X), ("cdp_y", w.CDP_Y)):
-            coords[name] = lazy_variable(dims, traces.MapCoordinate(*where, word))
-    gaps = survey.dead > 0 or math.prod(geometry.shape) > layout.traces - geometry.padding.size
+    layout, notes = (su_layout if su else segy_layout)(at, given)
+    layout, more = encoding.checked(at, layout, choice("sample_byte_order", BYTE_ORDERS), su or bool(given.code))
+    return layout, notes + more
+
+
+def _label(at: Location, su: bool, options: Mapping[str, Any]) -> xr.DataArray:
+    domain = check_choice("domain", options.get("domain"), ("time", "depth"))
+    keys = _key_words(options.get("keys"), domain)
+    layout, notes = open_layout(at, su, options)
+    head, trailer = bytes_at(at, 0, layout.start), bytes_at(at, layout.end, layout.trailer_bytes)
+    given = 1000 * check_number("interval", options["interval"], 1e-9, 1e9) if "interval" in options else None
+    timing, interval = read_timing(
+        head, probe(at, layout, layout.header_bytes), layout, domain == "depth", given, notes
+    )
+    survey = scan(at, layout, timing, keys, options.get("gathers"))
+    geometry, tally = survey.geometry, survey.tally
+    weighted = not su and _is_weighted(at, layout, tally.weights, options.get("trace_weights"), notes)
+    notes += _timing_notes(at, layout, timing, tally, interval, options)
+    for note in notes:
+        log.warning("%s: %s", at, note)
+    delay, latest = tally.delays.ends
+    unit = check_choice("length_unit", options["length_unit"], ("m", "ft")) if "length_unit" in options else None
+    feet = head.size and w.UNITS.get(head, layout.head_endian) == 2
+    units = {"units": "ms" if domain == "time" else unit or ("ft" if feet else "m")} if interval else {}
+    axis = delay + np.arange(layout.samples) * (interval / 1000 or 1)
+    coords = {**geometry.axes, **survey.coords, domain: (domain, axis, units), **_trace_coords(at, layout, survey)}
+    gaps = tally.dead > 0 or math.prod(geometry.shape) > layout.traces - geometry.padding.size
+    is_mismarked = bool(head.size and w.FORMAT.get(head, layout.head_endian) != layout.code)
     past = {
-        "head": pack(head),
-        "trailer": pack(trailer),
+        "head": pack(head.tobytes()),
+        "trailer": pack(trailer.tobytes()),
         "endian": layout.endian,
         "format": layout.code,
         "traces": layout.traces,
         "cells": math.prod(geometry.shape),
-        "dead": survey.dead,
-        "axis": [survey.delay, layout.interval, layout.samples],
+        "dead": tally.dead,
+        "axis": [delay, interval, layout.samples],
         "keys": {name: [word.byte, word.kind] for name, word in geometry.keys.items()},
+        "head_endian": layout.head_endian,
+        "sample_endian": layout.sample_endian,
+        "timing": dataclasses.asdict(timing),
+        "latest": latest,
+        "intervals_vary": tally.intervals.varies and "interval" not in options,
+        "weighted": weighted,
+        "length_unit": unit,
+        "stray_trailer": layout.stray_trailer,
+        "overruled": layout.overruled or is_mismarked or "interval" in options,
+        "corrected": bool(_CORRECTIONS & options.keys()),
         **pack_padding(at, layout, geometry.padding),
     }
-    data = lazy_variable((*dims, domain), traces.TraceSamples(*where, gaps))
-    return xr.DataArray(data, coords, name="amplitude", attrs={FILE_KEY: json.dumps(past)})
+    data = lazy_variable((*geometry.axes, domain), TraceSamples(at, layout, geometry, gaps, weighted))
+    array = xr.DataArray(data, coords, name="amplitude", attrs={FILE_KEY: json.dumps(past)})
+    if unit and "offset" in array.coords:
+        array["offset"].attrs["units"] = unit
+    return array
+
+
+def _key_words(keys: Any, domain: str) -> dict[str, w.Word] | None:
+    if keys is not None and (not isinstance(keys, Mapping) or domain in keys):
+        raise QwpipeError(
+            f"keys is {keys!r}; give a header byte for each dimension, as in {{inline: 9, crossline: 21}}"
+        )
+    return None if keys is None else {name: w.trace_word(name, key) for name, key in keys.items()}
+
+
+def _trace_coords(at: Location, layout: FileLayout, survey: Survey) -> dict[str, Any]:
+    where = (at, layout, survey.geometry)
+    sources: dict[str, FileSource] = {HEADER: Headers(*where), NUMBER: Numbers(*where)}
+    if survey.tally.dead_hold_samples:
+        sources[DEAD_SAMPLES] = DeadSamples(*where)
+    first = next(windows(at, layout, 1000))
+    if layout.start and any(word.get(first, layout.endian).any() for word in (w.CDP_X, w.CDP_Y)):
+        sources |= {"cdp_x": MapCoordinate(*where, w.CDP_X), "cdp_y": MapCoordinate(*where, w.CDP_Y)}
+    return {name: lazy_variable(tuple(survey.geometry.axes), source) for name, source in sources.items()}
+
+
+def _is_weighted(at: Location, layout: FileLayout, powers: Span, given: Any, notes: list[str]) -> bool:
+    """The standard defines weights for the bits of integers; in a file of floats they are mostly left over."""
+    if not isinstance(given, bool | None):
+        raise QwpipeError(f"trace_weights is {given!r}; give true or false")
+    low, high = powers.ends
+    if given is False or low == high == 0:
+        return False
+    found = f"byte 169 holds {low:g}" + f" to {high:g}" * (low < high)
+    if max(-low, high) > LARGEST_WEIGHT:
+        if given:
+            raise QwpipeError(
+                f"{at}: {found}, too large for trace weights, which are powers of two; remove trace_weights"
+            )
+        notes += [f"{found}, too large for trace weights, so none are applied"] * (layout.code not in FLOATS)
+        return False
+    if given is None and layout.code in FLOATS:
+        notes.append(f"{found}, but floats are not weighted unless you give {advise('trace_weights', 'true')}")
+    elif given is None:
+        notes.append(
+            f"{found}, so each trace is divided by 2 to that power; for the stored integers, give "
+            + advise("trace_weights", "false")
+        )
+    return given or layout.code not in FLOATS
+
+
+def _timing_notes(
+    at: Location, layout: FileLayout, timing: Timing, tally: Tally, interval: float, options: Mapping[str, Any]
+) -> Iterator[str]:
+    if tally.intervals.varies and "interval" not in options:
+        low, high = (end * timing.interval_unit / 1000 for end in tally.intervals.ends)
+        yield (
+            f"its traces have different sample intervals ({low:g} to {high:g}). They are lined up by sample, so the "
+            f"coordinate, with a step of {interval / 1000:g}, is wrong for some, and steps mix unlike times; process "
+            "each part by itself, with select. SEG-Y output keeps each trace's own interval"
+        )
+    if layout.start and not layout.revision and "revision" not in options:
+        headers = probe(at, layout, w.TRACE_HEADER_BYTES)
+        plain, scaled = (Timing(flag).delays(headers, layout.endian) for flag in (False, True))
+        if (differ := np.flatnonzero(plain != scaled)).size:
+            taken, other = (scaled, plain) if timing.scaled else (plain, scaled)
+            yield (
+                f"revision 0 has no time scalar, but byte 215 looks like one. Traces are taken to start at "
+                f"{taken[differ[0]]:g}; for {other[differ[0]]:g}, give {advise('revision', int(not timing.scaled))}"
+            )
 
 
 def pack(raw: bytes) -> str:

@@ -4,8 +4,11 @@ import numpy as np
 
 from qwpipe._jit import kernel
 from qwpipe.errors import QwpipeError
+from qwpipe.io.segy import words as w
 
 IBM, IEEE, DOUBLE = 1, 5, 6
+FLOATS = (IBM, IEEE, DOUBLE)
+LARGEST_WEIGHT = 64  # any other power of two at byte 169 is taken as something else
 FORMATS = {
     1: "f4",
     2: "i4",
@@ -24,7 +27,7 @@ FORMATS = {
 NAMES = {"ibm": 1, "float32": 5, "float64": 6, "int32": 2, "int16": 3, "int8": 8}
 
 # The value of a fraction's last bit, by sign and exponent. Unnormalised numbers need no special care.
-_IBM_UNIT = np.concatenate([sign * 2.0 ** (4 * (np.arange(128) - 64) - 24) for sign in (1, -1)])
+IBM_UNIT = np.concatenate([sign * 2.0 ** (4 * (np.arange(128) - 64) - 24) for sign in (1, -1)])
 
 
 def sample_bytes(code: int) -> int:
@@ -54,11 +57,17 @@ def format_name(code: int) -> str:
     )
 
 
+def weights(headers: np.ndarray, endian: str) -> np.ndarray:
+    """Each trace's N, as a column: its amplitudes are its samples times 2**-N."""
+    powers = w.WEIGHT.get(headers, endian).astype(np.int32)
+    return np.where(np.abs(powers) <= LARGEST_WEIGHT, powers, 0)[:, None]
+
+
 def decode(raw: np.ndarray, code: int, endian: str, out: np.ndarray) -> None:
     """Convert rows of bytes, (trace, byte), to rows of samples."""
     if code == IBM:
         words = raw.view(np.uint32)
-        if not _from_ibm(words, not np.dtype(endian + "u4").isnative, _IBM_UNIT, out):
+        if not _from_ibm(words, not np.dtype(endian + "u4").isnative, IBM_UNIT, out):
             raise QwpipeError(
                 "the file holds IBM floats beyond 3.4e38, so its samples are probably in another format; "
                 "name it with the option sample_format, such as float32"

@@ -9,12 +9,13 @@ from qwpipe.engine.locations import Location
 from qwpipe.io.segy import samples
 from qwpipe.io.segy import words as w
 from qwpipe.io.segy.candidates import likely_keys
+from qwpipe.io.segy.layout import order_name
 from qwpipe.io.segy.reader import open_layout
 
 
 def describe_file(at: Location, su: bool, options: Mapping[str, Any]) -> list[str]:
-    layout = open_layout(at, su, options.get("byte_order"), options.get("sample_format"))
-    order = "big" if layout.endian == ">" else "little"
+    layout = open_layout(at, su, options)[0]
+    order = order_name(layout.sample_endian)
     lines = [
         f"Traces      {layout.traces:,} of {layout.samples:,} samples, {samples.format_name(layout.code)}, {order}-endian"
     ]

@@ -61,11 +61,13 @@ class _Traces(FileSource):
 
 
 class TraceSamples(_Traces):
-    """Missing and dead traces are NaN, so integers become floats if there are any."""
+    """Missing and dead traces are NaN, so integers become floats if there are any, or if they are `weighted`."""
 
-    def __init__(self, at: Location, layout: FileLayout, geometry: Geometry, gaps: bool) -> None:
+    def __init__(self, at: Location, layout: FileLayout, geometry: Geometry, gaps: bool, weighted: bool) -> None:
         dtype = samples.sample_dtype(layout.code)
-        super().__init__(at, layout, geometry, (layout.samples,), np.result_type(dtype, np.float32) if gaps else dtype)
+        dtype = np.result_type(dtype, np.float32) if gaps or weighted else dtype
+        super().__init__(at, layout, geometry, (layout.samples,), dtype, weighted)
+        self.weighted = weighted
         self.block = fit_block(self.shape, self.dtype.itemsize, (*(1,) * len(geometry.shape), layout.samples), 2**25)
 
     def _read(self, region: Region) -> np.ndarray:
@@ -80,9 +82,11 @@ class TraceSamples(_Traces):
             in_line = bool((np.diff(places) == 1).all())
             target = out[places[0] : places[-1] + 1] if in_line else np.empty((places.size, out.shape[1]), self.dtype)
             try:
-                samples.decode(rows[:, start:], layout.code, layout.endian, target)
+                samples.decode(rows[:, start:], layout.code, layout.sample_endian, target)
             except QwpipeError as error:
                 raise QwpipeError(f"{self.at}: {error}") from None
+            if self.weighted:
+                np.ldexp(target, -samples.weights(rows, layout.endian), out=target)
             if not in_line:
                 out[places] = target
         if gaps.any():

@@ -49,6 +49,12 @@ TRACE_SAMPLES, TRACE_INTERVAL = Word(115, "u2"), Word(117, "u2")
 CDP_X, CDP_Y, INLINE, CROSSLINE = Word(181), Word(185), Word(189), Word(193)
 CDP = Word(21)
 LIVE, DEAD = 1, 2
+WEIGHT = Word(169, "i2")
+TIMES = [Word(byte, "i2") for byte in range(95, 115, 2)]  # what the scalar at 215 applies to: statics, delay and mutes
+SU_STEP, SU_FIRST = Word(181, "f4"), Word(185, "f4")  # Seismic Unix's d1 and f1
+
+# Trace header extension 1, by position from the start of the trace.
+EXTENSION_SAMPLES, EXTENSION_INTERVAL = Word(240 + 137, "u4"), Word(240 + 145, "f8")
 
 _SHORT = {*range(29, 37, 2), 69, 71, *range(89, 181, 2), 201, 203, *range(209, 219, 2), 223, 229, 231}
 STANDARD_WORDS = [
@@ -76,6 +82,14 @@ def scaled(values: np.ndarray, scalar: np.ndarray) -> np.ndarray:
     """Apply a SEG-Y scalar: a positive one multiplies, a negative one divides, and zero means one."""
     factor = np.maximum(np.abs(scalar.astype(float)), 1)
     return np.where(scalar < 0, values / factor, values * factor)
+
+
+def has_extension(headers: np.ndarray) -> np.ndarray:
+    """Whether each trace's second header is extension 1, and not a vendor's own."""
+    if headers.shape[-1] < 2 * TRACE_HEADER_BYTES:
+        return np.zeros(headers.shape[:-1], bool)
+    names = [bytes(8), *("SEG00001".encode(code) for code in ("ascii", "cp037"))]
+    return np.any([(headers[..., 472:480] == list(name)).all(axis=-1) for name in names], axis=0)
 
 
 def decode_text(block: bytes) -> str:
