@@ -261,3 +261,9 @@ def test_fresh_headers_carry_gathers_and_offsets(kind, byte):
     assert np.array_equal(words(A, byte), gather) and np.array_equal(words(A, 37), offset)
     back = qwpipe.read(A)
     assert np.array_equal(back.gather, gather) and back.offset.units == "ft"
+
+
+def test_a_few_samples_only_cast_doubt_on_the_format(caplog):
+    write(A, DATA[:4], code=1)
+    assert not np.allclose(qwpipe.read(A), DATA[:4])
+    assert np.array_equal(qwpipe.read(A, **advised(caplog.text)), DATA[:4])

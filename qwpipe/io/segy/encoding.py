@@ -12,6 +12,7 @@ from qwpipe.io.segy.samples import FLOATS, IBM, IEEE
 
 _MOST_SAMPLES = 4096  # of each trace that is looked at
 _FEWEST = 100  # distinct values from which anything is concluded
+_AMPLE = 2500  # distinct values on whose word a stated format is overruled, and not only doubted
 _HUGE = 96  # a leading byte, less its sign, from which floats of every format exceed 1e19
 
 
@@ -26,15 +27,18 @@ def checked(at: Location, layout: FileLayout, endian: str | None, format_given: 
             f"its samples make sense only as {order_name(layout.sample_endian)}-endian, unlike its headers, and are "
             f"read so; to take them as they are marked, give {advise('sample_byte_order', order_name(usual))}"
         )
-    if layout.code in (IBM, IEEE) and not format_given:
-        words = np.ascontiguousarray(_sample_bytes(at, layout)).view(">u4")[..., 0].astype(np.uint32)
-        if _are_ieee(words) if layout.code == IBM else _are_ibm(words):
-            marked, layout = layout.code, replace(layout, code=IEEE if layout.code == IBM else IBM)
-            notes.append(
-                f"its samples are marked as {samples.format_name(marked)}s, but have the bits of "
-                f"{samples.format_name(layout.code)}s, and are read so; to take them as they are marked, give "
-                + advise("sample_format", "ibm" if marked == IBM else "float32")
-            )
+    if layout.code not in (IBM, IEEE) or format_given:
+        return layout, notes
+    words = np.ascontiguousarray(_sample_bytes(at, layout)).view(">u4")[..., 0].astype(np.uint32)
+    if _are_ieee(words) if layout.code == IBM else _are_ibm(words):
+        other = IEEE if layout.code == IBM else IBM
+        taken, left = (other, layout.code) if np.unique(words).size >= _AMPLE else (layout.code, other)
+        notes.append(
+            f"its samples are marked as {samples.format_name(layout.code)}s, but have the bits of "
+            f"{samples.format_name(other)}s. They are read as {samples.format_name(taken)}s, unless you give "
+            + advise("sample_format", "ibm" if left == IBM else "float32")
+        )
+        layout = replace(layout, code=taken)
     return layout, notes
 
 
@@ -81,8 +85,8 @@ def _digits(words: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 def _are_ieee(words: np.ndarray) -> bool:
     """A normalised IBM float never leads with a zero digit, and one IEEE float in twelve seems to.
 
-    Some recorders do write unnormalised numbers, so the reading that gives smoother traces decides. For white
-    noise the digits do: half of IEEE's are 8 or more, and at most a quarter of IBM's.
+    Some writers do leave IBM floats unnormalised, so a reading that gives far smoother traces decides. Otherwise
+    the digits do: half of IEEE's are 8 or more, and at most a quarter of IBM's.
     """
     digits = _digits(words)[1]
     if digits.size < _FEWEST or np.mean(digits == 0) < 0.01:
@@ -90,7 +94,7 @@ def _are_ieee(words: np.ndarray) -> bool:
     ieee = np.where((words >> 23) & 0xFF == 0xFF, 0, words).astype(np.uint32).view(np.float32).astype(float)
     ibm = samples.IBM_UNIT[words >> 24] * (words & 0xFFFFFF)
     as_ieee, as_ibm = _roughness(ieee), _roughness(ibm)
-    if min(as_ieee, as_ibm) < 0.9 * max(as_ieee, as_ibm) and min(as_ieee, as_ibm) < 1:
+    if min(as_ieee, as_ibm) < 0.6 * max(as_ieee, as_ibm):
         return as_ieee < as_ibm
     return bool(np.mean(digits >= 8) > 0.38 and np.mean(digits <= 1) < 0.27)
 

@@ -17,6 +17,7 @@ from qwpipe.io.segy.layout import FileLayout, advise, byte_order, bytes_at, othe
 from qwpipe.io.segy.samples import FLOATS, FORMATS, IEEE, NAMES, sample_bytes
 
 _WRAP = 2**16
+_BLANKS = (0x20, 0x40)  # in ASCII and EBCDIC
 
 
 @dataclass(frozen=True)
@@ -49,7 +50,7 @@ class _Fit:
     @property
     def rank(self) -> tuple[bool, bool, int, int]:
         # A layout that skips traces finds sound headers too, so the one with the most traces wins.
-        confirmed = self.support >= _Support.STEADY
+        confirmed = self.support == _Support.AGREES or (self.support == _Support.STEADY and self.exact)
         return confirmed, self.exact, self.support, self.layout.traces * confirmed
 
 
@@ -175,13 +176,15 @@ def _last_with_header(at: Location, layout: FileLayout, room: int) -> int:
 
 
 def _support(headers: np.ndarray, layout: FileLayout) -> _Support:
+    if np.isin(headers[0], _BLANKS).mean() > 0.5 and headers[0].all():
+        return _Support.NONE  # a text header
     counts = w.TRACE_SAMPLES.get(headers, layout.endian)
     stated = counts[counts > 0]  # traces that only pad a survey may have blank headers
     if counts[0] and (stated == counts[0]).all() and 2 * stated.size > counts.size:
         agrees = layout.samples in claims.counts_in_trace(headers[0], layout.endian)
         return _Support.AGREES if agrees or counts[0] == layout.samples % _WRAP else _Support.STEADY
     # Headers are mostly zeros. If not even the first is, nothing can be told from the others.
-    is_telling = np.mean(headers[0] == 0) > 0.4 or not (layout.start == w.FILE_HEADER_BYTES and counts.all())
+    is_telling = np.mean(headers[0] == 0) > 0.4 or layout.start != w.FILE_HEADER_BYTES
     return _Support.ALIKE if resemble(headers, headers[0]).all() or not is_telling else _Support.NONE
 
 
@@ -197,7 +200,7 @@ def _settle(at: Location, fit: _Fit, claim: Claim, given: Given) -> tuple[FileLa
     found = f"{layout.traces:,} traces of {layout.samples:,} samples"
     wrong = [f"{claim.samples:,} samples"] * (claim.samples not in (0, layout.samples) and not given.samples)
     if claim.start != layout.start and given.revision != 0:
-        wrong.append("extended text headers that are not as stated (bytes 3505 and 3521)")
+        wrong.append("another number of extended text headers (byte 3505 or 3521)")
     if claim.header_bytes != layout.header_bytes:
         wrong.append(f"{claim.header_bytes // w.TRACE_HEADER_BYTES - 1:,} extra trace headers (byte 3507)")
     if given.traces:
