@@ -116,15 +116,32 @@ def changes(*columns: np.ndarray) -> np.ndarray:
     return begins
 
 
+def packed(*columns: np.ndarray) -> np.ndarray:
+    """One number for each row, which sorts as the rows do, and much faster."""
+    key, size = np.zeros(columns[0].size, np.int64), 1
+    for column in filter(varies, columns):
+        values = column.view(np.int32) if column.dtype.kind == "f" else column  # distances, which are not negative
+        low, span = int(values.min()), int(values.max()) - int(values.min()) + 1
+        if size * span >= 2**62:
+            key, size = groups(key).astype(np.int64), key.size
+        key *= span
+        key += values
+        key -= low
+        size *= span
+    return key
+
+
 def groups(*columns: np.ndarray) -> np.ndarray:
     """A number from 0 for each distinct row, in the order of the rows' values."""
-    varying = [column for column in columns if varies(column)] or [columns[0]]
-    order = np.lexsort(varying[::-1])
+    key = packed(*columns)
+    order = np.argsort(key)
     numbers = np.empty(order.size, np.int32)
-    numbers[order] = np.cumsum(changes(*(column[order] for column in varying)), dtype=np.int32) - 1
+    numbers[order] = np.cumsum(changes(key[order]), dtype=np.int32) - 1
     return numbers
 
 
 def distinct(*columns: np.ndarray) -> int:
     """How many different rows there are."""
-    return int(groups(*columns).max(initial=-1)) + 1
+    key = packed(*columns)
+    key.sort()
+    return int(changes(key).sum())

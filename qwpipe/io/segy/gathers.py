@@ -64,9 +64,9 @@ class _Key:
     def members(self) -> np.ndarray:
         return groups(*self.values)
 
-    @property
+    @cached_property
     def count(self) -> int:
-        return int(self.members.max()) + 1
+        return distinct(*self.values)
 
 
 class _Headers:
@@ -175,15 +175,15 @@ def _detect(headers: _Headers) -> _Key | None:
         key = _shots(headers)
         return key if key and _are_raw_records(headers, key) else None
     keys = [key for find in _FINDERS.values() if (key := find(headers))]
-    several = [key for key in keys if key.runs > 1 and _are_gathers(headers, key)]
-    in_runs = [key for key in several if 2 * key.runs <= headers.count]
-    if in_runs:
-        return min(in_runs, key=lambda key: key.runs)
+    for key in sorted(keys, key=lambda key: key.runs):
+        if 1 < key.runs <= headers.count / 2 and _are_gathers(headers, key):
+            return key
     # Records that are no gathers are a cube's lines, unless each holds one class of offsets.
     in_lines = any(key.kind == "shot" and 1 < key.runs <= headers.count / _LEAST_FOLD for key in keys)
     are_stray = in_lines and np.median(np.abs(np.diff(headers.offsets.astype(float)))) > 0.1 * np.std(headers.offsets)
-    if several and not (are_stray or _marked_as_stack(headers)):
-        return several[0]
+    for key in [] if are_stray or _marked_as_stack(headers) else keys:
+        if key.runs > headers.count / 2 and _are_gathers(headers, key):
+            return key
     if headers.count * headers.columns.layout.samples > _LARGEST or _marked_as_stack(headers):
         return None
     return next((key for key in keys if key.runs == 1), None)
@@ -200,12 +200,13 @@ def _are_gathers(headers: _Headers, key: _Key) -> bool:
     if key.kind == "cdp":
         return True
     places = [*headers.varying(w.CDP), *headers.lines]
-    if places and distinct(*places) == headers.count:
+    place_count = distinct(*places) if places else 0
+    if place_count == headers.count:
         restarts = _channels_restart(headers) or 2 * distinct(headers.offsets) <= headers.count
         is_spread = fold >= _FULL_SPREAD and restarts and is_orderly(headers.offsets, changes(key.members))
         return is_spread and headers.columns.states_offsets and not _marked_as_stack(headers)
     # The lines of a cube may be numbered at bytes 9 and 21. Unlike shots, they all cover the same CDPs.
-    same_cdps = bool(places) and distinct(*places) < fold + 1
+    same_cdps = 0 < place_count < fold + 1
     has_source = key.kind == "shot" and len(key.values) > 1
     return has_source or not (_marked_as_stack(headers) or (same_cdps and not _channels_restart(headers)))
 

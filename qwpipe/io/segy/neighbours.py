@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from qwpipe.io.segy import words as w
-from qwpipe.io.segy.columns import CHANNEL, RECEIVER, RECORD, SOURCE, Columns, changes, distinct, varies
+from qwpipe.io.segy.columns import CHANNEL, RECEIVER, RECORD, SOURCE, Columns, changes, distinct, packed, varies
 
 _TURNS = 0.2  # for each trace; offsets turn twice on each cable, and at two traces in three when shuffled
 _COMPONENTS = range(11, 18)  # the codes of byte 29 for a hydrophone and for each direction of a geophone
@@ -19,9 +19,8 @@ def neighbour_ranks(columns: Columns, gather: np.ndarray, kind: str) -> np.ndarr
     codes = columns[w.TRACE_ID]
     component = np.where(np.isin(codes, _COMPONENTS), codes, 0) if varies(codes[columns.live]) else codes[:0]
     within = [component, gather] if varies(component) else [gather]
-    in_file = np.argsort(gather, kind="stable")
     for keys in _candidates(columns, within, kind):
-        order = np.lexsort([*keys, *within])
+        order = _order(*keys, *within)
         live = order[columns.live[order]]
         begins = changes(*(column[live] for column in within))
         if kind == "cdp":  # which looks the same from both sides, and is best in the order of its offsets
@@ -32,14 +31,19 @@ def neighbour_ranks(columns: Columns, gather: np.ndarray, kind: str) -> np.ndarr
         ):
             break
     else:
-        order = np.lexsort([measure, *within])
+        order = _order(measure, *within)
     live = order[columns.live[order]]
     if not _turns(live, changes(gather[live])):
         return None
-    begins = changes(gather[in_file])
+    begins = changes(gather[order])
     ranks = np.empty(gather.size, np.int32)
     ranks[order] = np.arange(gather.size) - np.flatnonzero(begins)[np.cumsum(begins) - 1]
     return ranks
+
+
+def _order(*keys: np.ndarray) -> np.ndarray:
+    """As `np.lexsort`."""
+    return np.argsort(packed(*keys[::-1]), kind="stable")
 
 
 def _candidates(columns: Columns, within: list[np.ndarray], kind: str) -> Iterator[list[np.ndarray]]:
