@@ -87,6 +87,11 @@ def test_record_numbers_may_wrap_or_repeat(record, source):
     assert np.array_equal(data.gather, SHOT + 1)
 
 
+def test_a_single_shot_is_not_cut_where_its_neighbours_share_a_cdp():
+    data = qwpipe.read(save({9: 7, 13: CHANNEL[:24] + 1, 21: CHANNEL[:24] // 3 + 1, 37: abs(SIGNED[:24])}))
+    assert (data.gather == 7).all() and np.array_equal(data.offset, abs(SIGNED[:24]))
+
+
 def test_a_shot_that_is_stored_cable_by_cable_is_one_gather():
     order = np.lexsort([SHOT, CHANNEL // 12])
     assert np.array_equal(qwpipe.read(save(LAND, order)).gather, LAND[9][order])
@@ -118,6 +123,7 @@ JUNK = np.random.default_rng(1).integers(0, 3000, SHOT.size)
         {9: SHOT + 1, 13: CHANNEL + 1, 21: CHANNEL + 100},
         {9: SHOT + 1, 21: CHANNEL + 1, 37: JUNK},
         {21: EVERY // 2 + 1},
+        {21: EVERY // 10 + 1, 37: 25 * EVERY},
         {21: EVERY, 17: EVERY // 4, 37: JUNK},
     ],
 )

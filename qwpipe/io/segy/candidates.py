@@ -44,7 +44,8 @@ def warn_of_other_grid(at: Location, layout: FileLayout) -> None:
     pairs = [pair for pair in _likely_pairs(at, layout, surely=True) if pair != (w.INLINE, w.CROSSLINE)]
     if pairs:
         warnings.warn(
-            f"{at} is read as plain traces, as bytes 189 and 193 make no grid; if it is a cube, {_hint(pairs[:3])}",
+            f"{at} is read as plain traces, as bytes 189 and 193 make no grid; if it is pre-stack, give --gathers; "
+            f"if it is a cube, {_hint(pairs[:3])}",
             stacklevel=2,
         )
 

@@ -32,6 +32,7 @@ _SORTING, _SORTED_AS_STACK = w.Word(3229, "i2"), 4
 _TEXT_OF_STACK = re.compile(r"\bi(n[- ]?)?line\D{0,24}0*9\b|\bmigrat|\bstacked|(post|final|brute)[- ]?stack", re.I)
 _LEAST_FOLD = 3  # on average, for gathers that nobody named
 _FULL_SPREAD = 12  # a stack that keeps a header of each CDP has fewer traces in a row from one record
+_BINNED_FOLD = 8  # neighbours in one shot may share a CDP, but not as many as this
 _LARGEST = 2**25  # samples of a whole file that is taken for one gather, and so held in memory
 
 
@@ -175,12 +176,17 @@ def _detect(headers: _Headers) -> _Key | None:
         key = _shots(headers)
         return key if key and _are_raw_records(headers, key) else None
     keys = [key for find in _FINDERS.values() if (key := find(headers))]
-    for key in sorted(keys, key=lambda key: key.runs):
-        if 1 < key.runs <= headers.count / 2 and _are_gathers(headers, key):
+    steps = np.diff(headers.offsets.astype(np.float32))
+    # Offsets that never begin again are those of one gather, or distances along a stacked line.
+    one_way = steps.min() >= 0 or steps.max() <= 0
+    is_one_spread = any(key.runs == 1 for key in keys) and is_orderly(headers.offsets, np.arange(headers.count) == 0)
+    least = _BINNED_FOLD if is_one_spread else 2
+    for key in [] if one_way else sorted(keys, key=lambda key: key.runs):
+        if 1 < key.runs <= headers.count / least and _are_gathers(headers, key):
             return key
     # Records that are no gathers are a cube's lines, unless each holds one class of offsets.
     in_lines = any(key.kind == "shot" and 1 < key.runs <= headers.count / _LEAST_FOLD for key in keys)
-    are_stray = in_lines and np.median(np.abs(np.diff(headers.offsets.astype(float)))) > 0.1 * np.std(headers.offsets)
+    are_stray = in_lines and np.median(np.abs(steps)) > 0.1 * np.std(headers.offsets)
     for key in [] if are_stray or _marked_as_stack(headers) else keys:
         if key.runs > headers.count / 2 and _are_gathers(headers, key):
             return key

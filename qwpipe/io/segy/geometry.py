@@ -96,7 +96,8 @@ class GridBuilder:
         return grid, gathers | self._trace_coordinates(grid, bool(gathers))
 
     def _trace_coordinates(self, grid: Geometry, has_gathers: bool) -> dict[str, Any]:
-        columns, dims, coords = self._columns, tuple(grid.axes), {}
+        columns, dims = self._columns, tuple(grid.axes)
+        coords: dict[str, Any] = {}
         if columns.auxiliary.any() and "auxiliary" not in dims:
             numbers = grid.traces(whole(grid.shape))
             coords["auxiliary"] = (dims, columns.auxiliary[numbers] & (numbers >= 0), {})
