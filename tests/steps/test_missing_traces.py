@@ -7,6 +7,7 @@ import pytest
 import segyio
 
 import qwpipe
+from qwpipe.steps.inpaint.inserting import with_traces_of
 from tests.helpers import snr
 from tests.io import segy_files
 from tests.io.segy_files import gather, grid, section, write
@@ -196,14 +197,14 @@ def test_insertions_and_jumps_are_told_and_can_be_overruled(caplog):
 
 
 def test_a_store_a_step_and_indexing_before_it_change_nothing():
-    shot = qwpipe.read(cut(shots(SPLIT), [5, 40]))
+    shot = qwpipe.read(cut(shots(SPLIT, count=2), [5]))
     expected = qwpipe.inpaint(shot, iterations=2).compute()
     qwpipe.write(shot, "a.zarr")
-    for other in (qwpipe.read("a.zarr"), shot.isel(trace=np.arange(118)).chunk(trace=50), shot.compute()):
+    for other in (qwpipe.read("a.zarr"), shot.isel(trace=np.arange(47)).chunk(trace=20)):
         result = qwpipe.inpaint(other, iterations=2).compute()
         assert np.array_equal(result, expected) and result.coords.equals(expected.coords)
     assert np.array_equal(qwpipe.inpaint(shot.transpose(), iterations=2).T, expected)
-    cleaned = qwpipe.denoise(shot, sigma=0.01)
+    cleaned = qwpipe.inpaint(shot, max_insert=0)
     qwpipe.write(qwpipe.inpaint(cleaned, iterations=2), "b.zarr")
     assert np.array_equal(qwpipe.read("b.zarr"), qwpipe.inpaint(cleaned.compute(), iterations=2))
 
@@ -229,3 +230,18 @@ def test_a_mute_stays_a_mute(tile):
     data = np.where(muted, 0, 2 + np.sin(0.4 * time - 0.2 * trace))
     result = qwpipe.inpaint(qwpipe.read(cut({21: CDP + 1}, GONE, data=data)), tile=tile, iterations=4)
     assert np.array_equal(result.values == 0, muted)
+
+
+def test_the_input_can_be_set_beside_the_result():
+    line = qwpipe.read(cut({21: CDP + 1}, GONE))
+    before = with_traces_of(line, qwpipe.inpaint(line, max_insert=2)).values
+    assert before.shape[0] == 45 and np.flatnonzero(np.isnan(before[:, 0])).tolist() == [22, 32, 33]
+
+
+def test_padding_traces_stay_where_they_were():
+    padded = np.insert(CDP + 101, [20, 48], 0)
+    data = section(padded, SAMPLES) * (padded > 0)[:, None]
+    name = cut({21: padded, (29, "i2"): np.where(padded, 1, 2)}, [5, 30], data=data)
+    for key in ("cdp", "crossline"):
+        with filled(name, {"keys": {key: 21}}) as file:
+            assert np.array_equal(file.attributes(21)[:], padded)

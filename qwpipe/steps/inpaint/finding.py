@@ -53,7 +53,6 @@ def missing_traces(data: xr.DataArray, endian: str, key: w.Word | None, most: in
             taken = pair_codes(row[auxiliary], columns[word][auxiliary])
             missing = missing.without(np.isin(pair_codes(row[cell[missing.places.beside]], missing.places.key), taken))
         if missing and (len(missing.places) or missing.jumps.size):
-            _tell(missing)
             return missing
     return None
 
@@ -80,7 +79,7 @@ def _as_line(data: xr.DataArray, rows: Rows, word: w.Word, columns: dict[w.Word,
     return Rows(rows.cell, rows.row, rows.offset, position, line)
 
 
-def _tell(missing: Missing) -> None:
+def tell(missing: Missing) -> None:
     spread, count, word = missing.spread, len(missing.places), missing.word
     named = f"byte {word.byte}" + (f" ({_NAMES[word]})" if word in _NAMES else "")
     if count:
@@ -104,7 +103,7 @@ def empty_cells(data: xr.DataArray, endian: str, present: np.ndarray) -> tuple[S
     labels = data[data[HEADER].dims[-1]].values
     wanted = ~present & (present.sum(axis=-1, keepdims=True) > 1)
     if present.ndim > 1 and wanted.any():
-        outside = find_outside(present.any(axis=tuple(range(2, present.ndim))))
+        outside = find_outside(np.asarray(present.any(axis=tuple(range(2, present.ndim)))))
         wanted &= ~np.expand_dims(outside, tuple(range(2, present.ndim)))
     cell, cells = np.flatnonzero(present), np.flatnonzero(wanted)
     along = np.abs(labels - labels[0]).astype(np.int64)

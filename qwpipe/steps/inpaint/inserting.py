@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from qwpipe.engine.graph import to_dask
-from qwpipe.io.segy import numbering
+from qwpipe.io.segy import numbering, padding
 from qwpipe.io.segy import words as w
 from qwpipe.io.segy.missing import Missing
 from qwpipe.io.segy.new_traces import FromNearest, HeaderForm, Headers, NewTraces, Placed, Slots
@@ -18,8 +18,9 @@ from qwpipe.io.segy.spreads import Places, Spread
 from qwpipe.io.sources import lazy_variable
 from qwpipe.labelled.gaps import check_mask
 from qwpipe.labelled.gather_table import GATHER, OFFSET, RANK
+from qwpipe.labelled.history import steps_of
 from qwpipe.labelled.samples import Samples
-from qwpipe.steps.inpaint.finding import empty_cells, missing_traces
+from qwpipe.steps.inpaint.finding import empty_cells, missing_traces, tell
 from qwpipe.steps.inpaint.widening import source_of, with_room
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -38,6 +39,15 @@ def with_missing_traces(function: F) -> F:
     return completed  # type: ignore[return-value]
 
 
+def with_traces_of(source: xr.DataArray, result: xr.DataArray) -> xr.DataArray:
+    """`source` with NaN where `inpaint` inserted traces on the way to `result`, so that the two can be compared."""
+    if source.sizes == result.sizes or not _has_headers(source):
+        return source
+    asked = [entry.get("max_insert") for entry in steps_of(result.attrs) if entry["step"] == "inpaint"]
+    completed, _ = _complete(Samples.as_given(source, "report"), None, asked[-1] if asked else None, quietly=True)
+    return completed if completed.sizes == result.sizes else source
+
+
 def _has_headers(data: Any) -> bool:
     return (
         isinstance(data, xr.DataArray)
@@ -48,7 +58,7 @@ def _has_headers(data: Any) -> bool:
     )
 
 
-def _complete(samples: Samples, mask: Any, most: int | None) -> tuple[xr.DataArray, Any]:
+def _complete(samples: Samples, mask: Any, most: int | None, quietly: bool = False) -> tuple[xr.DataArray, Any]:
     data = samples.array
     dims, past = data[HEADER].dims, json.loads(data.attrs[FILE_KEY])
     if set(dims) == {"inline", "crossline"}:  # whose words follow the grid, and are fitted to it on export
@@ -61,6 +71,8 @@ def _complete(samples: Samples, mask: Any, most: int | None) -> tuple[xr.DataArr
             data = _with_headers(data, numbers, form(word, flagged_dead=True))
         return data, mask
     missing = missing_traces(data, past["endian"], word, most) if most != 0 else None
+    if missing and not quietly:
+        tell(missing)
     if missing is None or not len(missing.places):
         return data, mask
     result, slots = _inserted(data, numbers, missing, form(missing.word))
@@ -77,9 +89,9 @@ def _with_headers(data: xr.DataArray, numbers: np.ndarray, form: HeaderForm) -> 
         return data
     present = numbers >= 0
     present.flat[cells] = True
-    numbers = numbering.renumber(numbers, present)
+    numbers, attrs = _around_padding(data, numbers, numbering.renumber(numbers, present))
     slots, new = Slots(cells, numbers.shape, inserted=False), NewTraces.at(spread, places)
-    return data.assign_coords(_coordinates(data, slots, new, form, numbers))
+    return data.assign_coords(_coordinates(data, slots, new, form, numbers)).assign_attrs(attrs)
 
 
 def _inserted(
@@ -90,11 +102,13 @@ def _inserted(
     order = np.argsort(in_data[count:])
     places, slots = missing.places[order], Slots(in_data[count:][order], in_data.shape, inserted=True)
     new = NewTraces.at(spread, places)
-    coords = _coordinates(data, slots, new, form, _merged(numbers, spread, missing.places)[np.argsort(in_data)])
 
     def joined(old: np.ndarray, added: Any) -> np.ndarray:
         return np.insert(old, slots.cells - np.arange(slots.cells.size), added)
 
+    in_file = _merged(numbers, spread, missing.places)[np.argsort(in_data)]
+    in_file, attrs = _around_padding(data, joined(numbers, -1), in_file)
+    coords = _coordinates(data, slots, new, form, in_file)
     if dim in data.coords:
         labels, keyed = data[dim].values, dim in json.loads(data.attrs[FILE_KEY])["keys"]
         coords[dim] = xr.Variable(dim, joined(labels, new.key) if keyed else _counted_on(labels, in_data.size))
@@ -104,7 +118,16 @@ def _inserted(
         coords[RANK] = coords[RANK].copy(data=_ranks(coords[GATHER].values, joined(station, places.station)))
     shared = {name: coord.variable for name, coord in data.coords.items() if dim not in coord.dims}
     samples = with_room(data.variable, dim, slots, np.nan)
-    return xr.DataArray(samples, coords | shared, name=data.name, attrs=data.attrs), slots
+    return xr.DataArray(samples, coords | shared, name=data.name, attrs=attrs), slots
+
+
+def _around_padding(data: xr.DataArray, old: np.ndarray, ranks: np.ndarray) -> tuple[np.ndarray, dict[Any, Any]]:
+    """Trace numbers that leave room for the file's padding traces, and attributes that count the new traces."""
+    past = json.loads(data.attrs[FILE_KEY])
+    padding.make_room(past, old, ranks)
+    past["traces"] += int(np.count_nonzero(ranks >= 0) - np.count_nonzero(old >= 0))
+    past["cells"] += ranks.size - data[NUMBER].size
+    return ranks, data.attrs | {FILE_KEY: json.dumps(past)}
 
 
 def _coordinates(
