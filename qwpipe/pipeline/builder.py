@@ -28,6 +28,7 @@ from qwpipe.pipeline.document import Document, Place
 from qwpipe.pipeline.keys import Model, PluginKeys, ReportKeys, SaveKeys
 from qwpipe.pipeline.schema import SourceKeys, validate
 from qwpipe.report import page
+from qwpipe.steps.inpaint.inserting import with_traces_of
 from qwpipe.steps.inverse import inverse
 
 _LIBRARIES = ("numpy", "scipy", "numba", "xarray", "dask", "zarr")
@@ -94,6 +95,8 @@ class Built:
 
     def _call(self, data: Any, number: int, name: str, keys: dict[str, Any]) -> Any:
         keys |= self._trial.tilings.get(number, {}) if self._trial else {}
+        if self._trial and self._trial.out and name == "inpaint":
+            keys["max_insert"] = 0  # a preview is compared with the source trace by trace
         tiling = Model.given(self.pipeline.tiling)
         result = steps.call(steps.function_of(name), data, keys, tiling, lambda path: self._part(files.read(path)))
         if steps.REMOVED in keys and isinstance(result, tuple):
@@ -138,11 +141,9 @@ class Built:
         self._saved.append((data, target))
 
     def _add_report(self, data: Any, step: ReportKeys) -> None:
-        if (
-            not isinstance(data, xr.DataArray)
-            or not isinstance(self.source, xr.DataArray)
-            or data.sizes != self.source.sizes
-        ):
+        comparable = isinstance(data, xr.DataArray) and isinstance(self.source, xr.DataArray)
+        source = with_traces_of(self.source, data) if comparable else self.source
+        if not comparable or data.sizes != source.sizes:
             raise QwpipeError(
                 "report compares samples with a source of the same size; put it after inverse, or use qwpipe report"
             )
@@ -154,7 +155,7 @@ class Built:
         def render(known: Mapping[str, Any]) -> str:
             facts = {"Input": redact(self.pipeline.source.path or "synthetic"), "Output": str(saved[0].at)}
             outputs = {"Output": saved[0].stored(known)}
-            return page.render(self.source, outputs, truth, facts | {"Time": self.cost()})
+            return page.render(source, outputs, truth, facts | {"Time": self.cost()})
 
         target = PageTarget(page.report_location(step.path), render, page.is_report)
         self.job.add(target)
