@@ -267,3 +267,10 @@ def test_a_few_samples_only_cast_doubt_on_the_format(caplog):
     write(A, DATA[:4], code=1)
     assert not np.allclose(qwpipe.read(A), DATA[:4])
     assert np.array_equal(qwpipe.read(A, **advised(caplog.text)), DATA[:4])
+
+
+def test_the_stated_trace_count_follows_inserted_traces():
+    kept = np.delete(LINE[:32], [10, 11])
+    write(A, DATA[kept, :64], {21: kept + 1, 189: 5, 193: kept + 1}, revision=2, binary={(3513, "Q"): 30})
+    qwpipe.write(qwpipe.inpaint(qwpipe.read(A)), "b.sgy")
+    assert struct.unpack_from(">Q", Path("b.sgy").read_bytes(), 3512) == (32,) and words("b.sgy", 21).size == 32

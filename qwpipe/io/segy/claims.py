@@ -1,6 +1,5 @@
 """The layouts that a file's headers allow: the one that they state, and those that hold if a word is wrong."""
 
-import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -74,7 +73,7 @@ def spacings(at: Location, start: int, size: int) -> Iterator[int]:
     """Distances at which the first trace's sample count and interval come again, as in a second header."""
     block = bytes_at(at, start + w.TRACE_SAMPLES.byte - 1, min(size, _SEARCHED_BYTES)).tobytes()
     mark, place = block[:4], w.TRACE_HEADER_BYTES
-    for _ in itertools.repeat(None, 8 * any(mark)):
+    for _ in range(8 if any(mark) else 0):
         if (place := block.find(mark, place + 1)) < 0:
             return
         yield place

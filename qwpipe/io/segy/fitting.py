@@ -13,7 +13,7 @@ from qwpipe.errors import QwpipeError
 from qwpipe.io.segy import claims, encoding
 from qwpipe.io.segy import words as w
 from qwpipe.io.segy.claims import MAX_TEXT_BYTES, Claim
-from qwpipe.io.segy.layout import FileLayout, advise, byte_order, bytes_at, other_order, probe, revision_of
+from qwpipe.io.segy.layout import FileLayout, advise, byte_order, bytes_at, order_name, other_order, probe, revision_of
 from qwpipe.io.segy.samples import FLOATS, FORMATS, IEEE, NAMES, sample_bytes
 
 _WRAP = 2**16
@@ -59,8 +59,7 @@ def segy_layout(at: Location, given: Given) -> tuple[FileLayout, list[str]]:
     size, head = os.path.getsize(at.url), bytes_at(at, 0, w.FILE_HEADER_BYTES)
     if size < w.FILE_HEADER_BYTES + w.TRACE_HEADER_BYTES:
         raise QwpipeError(f"{at} has only {size:,} bytes, too few for SEG-Y headers and a trace; is it truncated?")
-    # Where the format code shows the binary header's order, the option speaks of the traces alone.
-    order = byte_order(head) if int(w.FORMAT.get(head, byte_order(head))) in FORMATS else given.endian or ">"
+    order = given.endian or byte_order(head)
     code = given.code or int(w.FORMAT.get(head, order))
     if code not in FORMATS:
         raise QwpipeError(
@@ -73,7 +72,7 @@ def segy_layout(at: Location, given: Given) -> tuple[FileLayout, list[str]]:
     starts = [w.FILE_HEADER_BYTES] if given.revision == 0 else [*starts, claims.after_undeclared_texts(at, size)]
     last_start = min(size - w.TRACE_HEADER_BYTES, MAX_TEXT_BYTES)
     frames = [
-        FileLayout(given.endian or order, code, 0, start, header_bytes, 0, 0, order, given.endian or order, revision)
+        FileLayout(order, code, 0, start, header_bytes, 0, 0, order, order, revision)
         for start in dict.fromkeys(starts)
         for header_bytes in dict.fromkeys([claim.header_bytes, w.TRACE_HEADER_BYTES])
         if start and w.FILE_HEADER_BYTES <= start <= last_start and header_bytes < min(size - start, 2**16)
@@ -83,14 +82,18 @@ def segy_layout(at: Location, given: Given) -> tuple[FileLayout, list[str]]:
     if fit is None:
         raise QwpipeError(_no_fit(at, frames[0], claim, given))
     layout, notes = _settle(at, fit, claim, given)
-    if layout.endian != order and not given.endian:
-        notes.append("its trace headers are not in the byte order of its binary header, so each is read in its own")
+    if layout.endian != order:
+        notes.append(
+            "its trace headers are not in the byte order of its binary header, so each is read in its own; "
+            f"for one order throughout, give {advise('byte_order', order_name(order))}"
+        )
     return replace(layout, overruled=layout.overruled or revision != revision_of(head)), notes
 
 
 def su_layout(at: Location, given: Given) -> tuple[FileLayout, list[str]]:
     """Seismic Unix files do not mark their byte order, so take the one in which the traces fit the file."""
-    first, fits = bytes_at(at, 0, w.TRACE_HEADER_BYTES), []
+    first = bytes_at(at, 0, w.TRACE_HEADER_BYTES)
+    fits: list[tuple[_Fit, Claim]] = []
     for search, order in itertools.product((False, True), given.endian or "<>"):
         if search and any(fit.exact for fit, _ in fits):
             break
