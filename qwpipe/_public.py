@@ -16,6 +16,7 @@ from qwpipe.steps.fan_filter import fan_filter as fan_filter
 from qwpipe.steps.forward import forward as forward
 from qwpipe.steps.inpaint.step import inpaint as inpaint
 from qwpipe.steps.inverse import inverse as inverse
+from qwpipe.steps.remove_ground_roll.step import remove_ground_roll as remove_ground_roll
 from qwpipe.steps.threshold import threshold as threshold
 from qwpipe.transforms.dtcwpt import DTCWPT as DTCWPT
 from qwpipe.transforms.qwp import QWP as QWP

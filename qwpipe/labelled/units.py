@@ -5,7 +5,7 @@ from collections.abc import Hashable, Sequence
 import numpy as np
 import xarray as xr
 
-_SECONDS = {"s": 1.0, "seconds": 1.0, "ms": 1e-3, "milliseconds": 1e-3}
+SECONDS = {"s": 1.0, "seconds": 1.0, "ms": 1e-3, "milliseconds": 1e-3}
 
 
 def spacing(array: xr.DataArray, dim: Hashable) -> float:
@@ -19,8 +19,8 @@ def spacing(array: xr.DataArray, dim: Hashable) -> float:
 def frequency_unit(array: xr.DataArray, dim: Hashable) -> tuple[float, str]:
     """What one cycle for each sample is along a dimension, and in which unit."""
     step, unit = abs(spacing(array, dim)), array[dim].attrs.get("units")
-    if unit in _SECONDS:
-        return 1 / (step * _SECONDS[unit]), "Hz"
+    if unit in SECONDS:
+        return 1 / (step * SECONDS[unit]), "Hz"
     return 1 / step, f"cycles/{unit or ('sample' if step == 1 else 'unit')}"
 
 
@@ -41,4 +41,23 @@ def step_weights(values: np.ndarray, limits: Sequence[float], taper: float, peri
     width = (high - low) % period if period and high - low < period else high - low
     offset = values - (low + width / 2)
     beyond = np.abs((offset + period / 2) % period - period / 2 if period else offset) - width / 2
-    return np.sin(np.pi / 2 * np.clip(1 - beyond / max(taper * width, 1e-12), 0, 1)) ** 2
+    return _fade(beyond, taper * width)
+
+
+def ratio_weights(values: np.ndarray, limits: Sequence[float], taper: float) -> np.ndarray:
+    """The same for slopes and frequencies, whose limits may be infinite: a far limit does not widen the other's fade.
+
+    Each fade is `taper` of the range's width, or of its own limit's size if that is less. A limit of 0 has no size,
+    and takes that of the median value, if the width is not less.
+    """
+    low, high = limits
+    weights = np.ones(values.shape)
+    for limit, sign in ((low, -1), (high, 1)):
+        if np.isfinite(limit):
+            size = abs(limit) or float(np.median(abs(values)))
+            weights *= _fade(sign * (values - limit), taper * min(high - low, size))
+    return weights
+
+
+def _fade(beyond: np.ndarray, width: float) -> np.ndarray:
+    return np.sin(np.pi / 2 * np.clip(1 - beyond / max(width, 1e-12), 0, 1)) ** 2

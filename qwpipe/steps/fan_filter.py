@@ -1,5 +1,6 @@
 """Keeping or rejecting bands by direction and frequency."""
 
+import logging
 import math
 from collections.abc import Hashable, Mapping, Sequence
 from typing import Annotated, Any, Literal, Unpack
@@ -11,6 +12,8 @@ from annotated_types import Interval
 from qwpipe.declaration import step
 from qwpipe.errors import QwpipeError, check_number
 from qwpipe.labelled import units
+from qwpipe.labelled.gather_table import OFFSET
+from qwpipe.labelled.gathers import by_gather
 from qwpipe.labelled.options import RemovingOptions
 from qwpipe.labelled.restoring import choose_transform, streaming_bytes
 from qwpipe.labelled.samples import Samples
@@ -18,21 +21,24 @@ from qwpipe.labelled.tiles import Tile, tile_stage
 from qwpipe.transforms.base import Transform
 from qwpipe.transforms.plan import Key, azimuth_of, dip_of
 
+log = logging.getLogger("qwpipe")
 Range = Sequence[float] | None
+OpenRange = Sequence[float | None] | None
 _LEVELS: dict[int, list[Key]] = {1: [6], 2: [6], 3: [4]}
 _SHARP = {"transform": "qwp", "order": 8}
 _PERIODS = {"dip": 180, "azimuth": 360}
 
 
 @step
+@by_gather
 def fan_filter(
     data: Any,
     *,
     action: Literal["reject", "keep"] = "reject",
     dip: Range = None,
-    slope: Range = None,
+    slope: OpenRange = None,
     azimuth: Range = None,
-    frequency: Range = None,
+    frequency: OpenRange = None,
     taper: Annotated[float, Interval(ge=0, le=10)] = 0.2,
     window: Mapping[Any, Sequence[float]] | None = None,
     **options: Unpack[RemovingOptions],
@@ -51,13 +57,16 @@ def fan_filter(
         grid. In 2D it is positive where an event reaches later samples as the other index grows, and wraps at
         ±90, so ``[80, 100]`` is vertical stripes. In 3D it runs from 0 to 90.
     slope
-        The same in the coordinates' units, as in ms per metre of offset, which is 1000 / velocity.
+        The same in the coordinates' units, as in ms per metre of offset, which is 1000 / velocity. Along the
+        traces of a gather that unit is the offsets', if they are evenly spaced. ``null`` or ``inf`` leaves an end open.
     azimuth
         In 3D, ``[low, high]`` of the down-dip direction in degrees, from the first dimension towards the second.
     frequency
         ``[low, high]`` along the time axis: in Hz if its unit is ms or s, and otherwise in cycles for each unit.
+        An end may be open.
     taper
-        The share of each range's width over which the filter fades out beyond it.
+        The share of each range's width over which the filter fades out beyond it. For slope and frequency it
+        is at most that share of the limit itself, so that a far limit does not widen the fade at the near one.
     window
         Filter only between ``[first, last]`` of these dimensions, in coordinate values, with the same taper.
 
@@ -85,7 +94,11 @@ def fan_filter(
             raise QwpipeError(f"the bands of transform {chosen.name} do not each have one direction; use qwp or dtcwpt")
         inside = np.ones(level.frequency.shape[:-1])
         for name, ends in ranges.items():
-            inside *= units.step_weights(_measure(name, level.frequency, array, names), ends, taper, _PERIODS.get(name))
+            values = _measure(name, level.frequency, array, names)
+            if name in _PERIODS:
+                inside *= units.step_weights(values, ends, taper, _PERIODS[name])
+            else:
+                inside *= units.ratio_weights(values, ends, taper)
         if not inside.any():
             raise QwpipeError(
                 f"no band of level {key} lies in the ranges {ranges}; check their units, widen them, or use a deeper level"
@@ -94,12 +107,13 @@ def fan_filter(
     fades = {}
     for dim, limits in (window or {}).items():
         labels = array[array.dims[samples.axis(dim)]].values
-        fades[samples.axis(dim)] = units.step_weights(labels, _check_range("window", limits, False), taper)
+        fades[samples.axis(dim)] = units.step_weights(labels, _check_range("window", limits), taper)
     work = streaming_bytes(chosen, tiling, samples.dtype) + 2 * tiling.samples * samples.dtype.itemsize
     stage = tile_stage(
         "fan_filter", samples, tiling, _filter_tile, work, transform=chosen, weights=weights, fades=fades
     )
-    return samples.result(stage, **ranges)
+    recorded = {name: [end if math.isfinite(end) else None for end in ends] for name, ends in ranges.items()}
+    return samples.result(stage, **recorded)
 
 
 def _measure(name: str, wave: np.ndarray, array: xr.DataArray, dims: Sequence[Hashable]) -> np.ndarray:
@@ -107,13 +121,27 @@ def _measure(name: str, wave: np.ndarray, array: xr.DataArray, dims: Sequence[Ha
     if name == "frequency":
         return np.abs(wave[..., -1]) * units.frequency_unit(array, dims[-1])[0]
     if name == "slope":
-        return np.tan(np.radians(dip_of(wave / [units.spacing(array, dim) for dim in dims])))
+        return np.tan(np.radians(dip_of(wave / [_spacing(array, dim) for dim in dims])))
     scaled = wave / units.angle_spacing(array, dims)
     return dip_of(scaled) if name == "dip" else azimuth_of(scaled)
 
 
-def _check_ranges(given: Mapping[str, Range], dims: Sequence[Hashable]) -> dict[str, list[float]]:
-    ranges = {name: _check_range(name, ends, name in _PERIODS) for name, ends in given.items() if ends is not None}
+def _spacing(array: xr.DataArray, dim: Hashable) -> float:
+    """Along the traces of a gather, the step in offset; a gap at the source or a missing trace does not count."""
+    if dim == OFFSET or OFFSET not in array.coords or array[OFFSET].dims != (dim,) or array.sizes[dim] < 2:
+        return units.spacing(array, dim)
+    steps = np.diff(array[OFFSET].values.astype(float))
+    usual = float(np.median(abs(steps)))
+    even = abs(abs(steps) - usual) <= 0.25 * usual
+    if usual and even.mean() >= 0.8:
+        # Unsigned offsets of a split spread fall and rise, and count as running with the traces.
+        return float(abs(steps[even]).mean()) * (-1 if (steps[even] < 0).all() else 1)
+    log.warning("fan_filter: the offsets are not evenly spaced, so slope is for each %s, not for each unit of offset", dim)
+    return units.spacing(array, dim)
+
+
+def _check_ranges(given: Mapping[str, OpenRange], dims: Sequence[Hashable]) -> dict[str, list[float]]:
+    ranges = {name: _check_range(name, ends) for name, ends in given.items() if ends is not None}
     if not ranges:
         raise QwpipeError("fan_filter needs a range of dip, slope, azimuth or frequency, as in dip: [20, 50]")
     for name in ranges:
@@ -124,9 +152,15 @@ def _check_ranges(given: Mapping[str, Range], dims: Sequence[Hashable]) -> dict[
     return ranges
 
 
-def _check_range(name: str, ends: Any, wraps: bool) -> list[float]:
-    checked = [check_number(name, end, -math.inf) for end in ends] if np.ndim(ends) == 1 else []
-    if len(checked) != 2 or checked[0] == checked[1] or (checked[0] > checked[1] and not wraps):
+def _check_end(name: str, end: Any, infinity: float) -> float:
+    is_open = name in ("slope", "frequency") and (end is None or end == infinity)
+    return infinity if is_open else check_number(name, end, -math.inf)
+
+
+def _check_range(name: str, ends: Any) -> list[float]:
+    is_pair = np.ndim(ends) == 1 and len(ends) == 2
+    checked = [_check_end(name, ends[0], -math.inf), _check_end(name, ends[1], math.inf)] if is_pair else []
+    if not checked or checked[0] == checked[1] or (checked[0] > checked[1] and name not in _PERIODS):
         raise QwpipeError(f"{name} is {ends!r}; give a lower and a higher limit")
     return checked
 

@@ -1,0 +1,1 @@
+"""Removing ground roll from pre-stack gathers."""

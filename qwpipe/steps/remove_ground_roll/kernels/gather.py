@@ -1,0 +1,59 @@
+"""The ground roll of one gather."""
+
+import numpy as np
+import scipy.fft
+from scipy.ndimage import gaussian_filter1d, median_filter
+
+from qwpipe.steps.remove_ground_roll.kernels.cells import ramp
+from qwpipe.steps.remove_ground_roll.kernels.modes import find_modes
+from qwpipe.steps.remove_ground_roll.kernels.scatter import find_scatter, slow_band
+from qwpipe.steps.remove_ground_roll.kernels.side import LEAD, Side
+from qwpipe.steps.remove_ground_roll.kernels.spread import FEWEST, sides
+
+_HIGHEST = (50.0, 250.0)  # Hz up to which it is sought: usually, and on the finest spreads
+
+
+def find_ground_roll(
+    traces: np.ndarray, live: np.ndarray, offsets: np.ndarray, times: np.ndarray, velocity: float, frequency: float | None
+) -> np.ndarray:
+    """`traces` are over (trace, time), and 0 where not `live`. `times` rise, and are in seconds."""
+    noise = np.zeros_like(traces)
+    usable = np.flatnonzero(traces.any(axis=1) & np.isfinite(offsets))
+    for members in sides(offsets[usable]):
+        rows = usable[members]
+        reached = np.count_nonzero(abs(offsets[rows]) / velocity - LEAD < times[-1])
+        rows = rows[: max(reached, FEWEST)]
+        if reached and np.ptp(offsets[rows]):
+            side = Side(abs(offsets[rows]), times, live[rows], velocity)
+            level = _levels(traces[rows], side)
+            found = _on_side((traces[rows] / level).astype(np.float32), side, frequency)
+            noise[rows] = found * side.cone() * side.live * level
+    return noise
+
+
+def _levels(traces: np.ndarray, side: Side) -> np.ndarray:
+    """What to divide each trace by: half the trend of the traces' RMS in dB, and any wide departure from it."""
+    own = 0.5 * np.log(np.square(traces, dtype=float).sum(axis=1) / side.live.sum(axis=1))
+    trend = gaussian_filter1d(median_filter(own, 5, mode="nearest"), 2, mode="nearest")
+    # All of the trend would lift the far traces, which hold the least ground roll, to the weight of the near ones.
+    broad = (gaussian_filter1d(trend, 8, mode="nearest") + trend.max()) / 2
+    return np.exp(broad + (own - trend) * ramp(abs(own - trend), 0.4, 0.9))[:, None]
+
+
+def _on_side(traces: np.ndarray, side: Side, frequency: float | None) -> np.ndarray:
+    usual = float(np.clip(side.velocity / (2.5 * side.spacing), *_HIGHEST))
+    highest = min(1.25 * frequency if frequency else usual, 0.45 / side.interval)
+    modes = find_modes(traces, side, highest)
+    noise = sum((mode.traces for mode in modes), np.zeros_like(traces))
+    band = slow_band(traces, side, highest)
+    if band is None and modes:
+        band = modes[0].dominant, 2 * modes[0].dominant
+    if band is not None:
+        noise += find_scatter(traces - noise, side, band[0], frequency or band[1], slow=True)
+    elif frequency:
+        noise += find_scatter(traces, side, frequency / 2, frequency, slow=False)
+    if frequency:
+        size = scipy.fft.next_fast_len(2 * len(side.times), real=True)
+        fade = ramp(scipy.fft.rfftfreq(size, side.interval), 1.25 * frequency, frequency)
+        noise = scipy.fft.irfft(scipy.fft.rfft(noise, size) * fade, size)[:, : len(side.times)]
+    return noise
