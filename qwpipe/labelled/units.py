@@ -47,14 +47,14 @@ def step_weights(values: np.ndarray, limits: Sequence[float], taper: float, peri
 def ratio_weights(values: np.ndarray, limits: Sequence[float], taper: float) -> np.ndarray:
     """The same for slopes and frequencies, whose limits may be infinite: a far limit does not widen the other's fade.
 
-    Each fade is `taper` of the range's width, or of its own limit's size if that is less. A limit of 0 has no size,
-    and takes that of the median value, if the width is not less.
+    Each fade is `taper` of the range's width, or of twice its own limit if that is less. For a limit of 0, the median
+    value stands in.
     """
     low, high = limits
     weights = np.ones(values.shape)
     for limit, sign in ((low, -1), (high, 1)):
         if np.isfinite(limit):
-            size = abs(limit) or float(np.median(abs(values)))
+            size = 2 * abs(limit) or float(np.median(abs(values)))
             weights *= _fade(sign * (values - limit), taper * min(high - low, size))
     return weights
 

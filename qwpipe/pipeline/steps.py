@@ -138,7 +138,9 @@ def _plain_type(annotation: Any) -> Any:
     if origin is Literal:
         return Annotated[annotation, BeforeValidator(functools.partial(spelt_as, parts))]
     if origin in (list, tuple, Sequence) and parts:
-        return list[_plain_type(functools.reduce(operator.or_, (part for part in parts if part is not ...)))]  # type: ignore[misc]
+        item = functools.reduce(operator.or_, (part for part in parts if part is not ...))
+        plain = _plain_type(item) | None if NoneType in typing.get_args(item) else _plain_type(item)
+        return list[plain]  # type: ignore[valid-type]
     if origin in (dict, Mapping) and parts:
         return dict[str, _plain_type(parts[1])]  # type: ignore[misc]
     return {str: Text, int: int, float: float, bool: bool}.get(annotation, Any)

@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 from annotated_types import Interval
 
-from qwpipe.declaration import step
+from qwpipe.declaration import Written, step
 from qwpipe.errors import QwpipeError, check_number
 from qwpipe.labelled import units
 from qwpipe.labelled.gather_table import OFFSET
@@ -23,7 +23,7 @@ from qwpipe.transforms.plan import Key, azimuth_of, dip_of
 
 log = logging.getLogger("qwpipe")
 Range = Sequence[float] | None
-OpenRange = Sequence[float | None] | None
+OpenRange = Annotated[Sequence[float | None] | None, Written(list[float | Literal["inf", "-inf"] | None])]
 _LEVELS: dict[int, list[Key]] = {1: [6], 2: [6], 3: [4]}
 _SHARP = {"transform": "qwp", "order": 8}
 _PERIODS = {"dip": 180, "azimuth": 360}
@@ -66,7 +66,7 @@ def fan_filter(
         An end may be open.
     taper
         The share of each range's width over which the filter fades out beyond it. For slope and frequency it
-        is at most that share of the limit itself, so that a far limit does not widen the fade at the near one.
+        is at most that share of twice the limit, so that a far limit does not widen the fade at the near one.
     window
         Filter only between ``[first, last]`` of these dimensions, in coordinate values, with the same taper.
 
@@ -136,7 +136,9 @@ def _spacing(array: xr.DataArray, dim: Hashable) -> float:
     if usual and even.mean() >= 0.8:
         # Unsigned offsets of a split spread fall and rise, and count as running with the traces.
         return float(abs(steps[even]).mean()) * (-1 if (steps[even] < 0).all() else 1)
-    log.warning("fan_filter: the offsets are not evenly spaced, so slope is for each %s, not for each unit of offset", dim)
+    log.warning(
+        "fan_filter: the offsets are not evenly spaced, so slope is for each %s, not for each unit of offset", dim
+    )
     return units.spacing(array, dim)
 
 
@@ -153,7 +155,7 @@ def _check_ranges(given: Mapping[str, OpenRange], dims: Sequence[Hashable]) -> d
 
 
 def _check_end(name: str, end: Any, infinity: float) -> float:
-    is_open = name in ("slope", "frequency") and (end is None or end == infinity)
+    is_open = name in ("slope", "frequency") and end in (None, infinity, str(infinity))
     return infinity if is_open else check_number(name, end, -math.inf)
 
 

@@ -19,6 +19,7 @@ _FIRST_STREAM = 100  # the geology has those below
 _ORIGIN = 64  # keeps the indices of a piece's surroundings positive
 _HUM_HERTZ = 50.0
 _SWELL_CELL = (24, 256)  # traces and samples that hold one burst
+SPACING = 10.0  # metres between the receivers that record ground roll
 _UNFILTERED = np.ones(1)
 
 
@@ -96,6 +97,20 @@ def _uneven_traces(piece: _Piece, signal: np.ndarray) -> np.ndarray:
     return piece.gaussian(0, piece.band) * np.exp(spread * piece.constant_along(2).gaussian(1) - spread**2)
 
 
+def _ground_roll(piece: _Piece, signal: np.ndarray) -> np.ndarray:
+    """A dispersive mode of 300 to 600 m/s, as wave packets. Each line is a shot, fired before its first trace."""
+    offset, time = SPACING * (piece.indices(1) + 1), piece.indices(2) * piece.recipe.interval / 1000 - 0.08
+    total = np.zeros(piece.shape[1:])
+    for hertz in np.arange(2.0, 28.0):
+        slowness, group = (1 + hertz / 30) / 600, (1 + hertz / 15) / 600
+        packet = np.exp(-(((time - group * offset) / 0.35) ** 2)) * np.cos(
+            2 * np.pi * hertz * (time - slowness * offset)
+        )
+        total += (hertz / 11) ** 2 * np.exp(-((hertz / 11) ** 2)) * packet
+    coupling = 1 + 0.3 * (piece.constant_along(2).uniform(0) - 0.5)
+    return (total * coupling * 40 / np.sqrt(offset + 100)).astype(np.float32)
+
+
 def _erratic(piece: _Piece, signal: np.ndarray) -> np.ndarray:
     traces = piece.constant_along(2)
     noise = piece.gaussian(0, piece.band) * np.where(traces.uniform(1) < 0.04, np.float32(3.3), np.float32(0.25))
@@ -150,6 +165,7 @@ _KINDS: dict[str, Callable[[_Piece, np.ndarray], np.ndarray]] = {
     "migrated": _migrated,
     "footprint": _footprint,
     "common_mode": _common_mode,
+    "ground_roll": _ground_roll,
 }
 
 

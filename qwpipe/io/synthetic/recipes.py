@@ -11,11 +11,14 @@ import xarray as xr
 
 from qwpipe.errors import QwpipeError, check_integer, check_number
 from qwpipe.io.sources import lazy_variable
+from qwpipe.io.synthetic.field_noise import SPACING
 from qwpipe.io.synthetic.reflectors import Reflectors
 from qwpipe.io.synthetic.scene import Scene
 
 RECIPE_KEY = "qwpipe_synthetic"
-NoiseKind = Literal["white", "deepening", "uneven_traces", "erratic", "migrated", "footprint", "common_mode"]
+NoiseKind = Literal[
+    "white", "deepening", "uneven_traces", "erratic", "migrated", "footprint", "common_mode", "ground_roll"
+]
 
 
 @dataclass(frozen=True)
@@ -62,6 +65,8 @@ class Seismic:
         dims = ("inline", "crossline", "time") if len(self.shape) == 3 else ("trace", "time")
         coords: dict[str, Any] = {dim: np.arange(1, n + 1) for dim, n in zip(dims[:-1], self.shape, strict=False)}
         coords["time"] = ("time", np.arange(self.shape[-1]) * self.interval, {"units": "ms"})
+        if "ground_roll" in self.noise_kind:
+            coords["offset"] = (dims[-2], SPACING * coords[dims[-2]], {"units": "m"})
         return xr.DataArray(lazy_variable(dims, Reflectors(self)), coords, name="amplitude", attrs=_attrs(self))
 
 

@@ -118,7 +118,9 @@ def _times(array: xr.DataArray, dim: Hashable) -> np.ndarray:
     if values.dtype.kind == "m":
         values, unit = values / np.timedelta64(1, "s"), "s"
     if values.dtype.kind not in "iuf" or dim == "depth" or (unit and unit not in units.SECONDS):
-        raise QwpipeError(f"remove_ground_roll needs times in ms or s, but {units.label(array, dim)} runs down the traces")
+        raise QwpipeError(
+            f"remove_ground_roll needs times in ms or s, but {units.label(array, dim)} runs down the traces"
+        )
     steps = np.diff(values.astype(float))
     if not (steps.min() > 0 and np.ptp(steps) < 0.05 * steps.mean()):
         raise QwpipeError(f"remove_ground_roll needs {dim} to rise in even steps; sort or resample it")

@@ -14,7 +14,12 @@ _HIGHEST = (50.0, 250.0)  # Hz up to which it is sought: usually, and on the fin
 
 
 def find_ground_roll(
-    traces: np.ndarray, live: np.ndarray, offsets: np.ndarray, times: np.ndarray, velocity: float, frequency: float | None
+    traces: np.ndarray,
+    live: np.ndarray,
+    offsets: np.ndarray,
+    times: np.ndarray,
+    velocity: float,
+    frequency: float | None,
 ) -> np.ndarray:
     """`traces` are over (trace, time), and 0 where not `live`. `times` rise, and are in seconds."""
     noise = np.zeros_like(traces)
