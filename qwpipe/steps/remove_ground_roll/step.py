@@ -22,6 +22,7 @@ from qwpipe.steps.remove_ground_roll.kernels.spread import FEWEST, guess_offsets
 
 log = logging.getLogger("qwpipe")
 _SHORTEST = 32
+_BETWEEN_GATHERS = ("shot", "source", "ffid", "record", "gather", "cdp", "cmp", "cable")
 _USUAL_INTERVAL = 0.004
 _PLAUSIBLE = {"m": (40, 4000), "ft": (130, 13000), "km": (0.04, 4)}
 _WORK = 400  # bytes for each sample of a gather
@@ -94,10 +95,11 @@ def remove_ground_roll(
 
 
 def _across(array: xr.DataArray, time: int) -> int:
-    """The axis along a gather: the last along which the offsets change, or else the last but time."""
+    """The axis along a gather: the last along which the offsets change, unless it numbers the gathers."""
     lateral = [axis for axis, n in enumerate(array.shape) if axis != time and n > 1]
     if OFFSET in array.coords:
         lateral = [axis for axis in lateral if array.dims[axis] in array[OFFSET].dims] or lateral
+    lateral = [axis for axis in lateral if array.dims[axis] not in _BETWEEN_GATHERS] or lateral
     if not lateral or array.shape[lateral[-1]] < FEWEST or array.shape[time] < _SHORTEST:
         raise QwpipeError(
             f"remove_ground_roll needs gathers of at least {FEWEST} traces and {_SHORTEST} samples, but was given "
