@@ -263,3 +263,9 @@ def test_traces_without_numbers_are_padding_only_if_they_are_empty():
     assert qwpipe.read("a.sgy").shape == (6, 21, 8)
     with pytest.raises(QwpipeError, match="duplicates"):
         qwpipe.read(save(words))
+
+
+def test_blank_padding_has_no_say_in_the_start_time():
+    words = {189: SHOT + 1, 193: CHANNEL + 100, KIND: 1, (109, "i2"): 100}
+    assert qwpipe.read(save({key: np.where(PADDED, 0, values) for key, values in words.items()})).time[0] == 100
+    assert qwpipe.read(save({1: EVERY, KIND: 0, (109, "i2"): 100})).time[0] == 100

@@ -29,11 +29,9 @@ class Columns:
         self._expected = list(dict.fromkeys(words))
         self._columns: dict[w.Word, np.ndarray] = {}
         self.blank = np.zeros(layout.traces, bool)
-        """Headers of nothing but zeros, sequence numbers and the time axis."""
 
     def add(self, first: int, headers: np.ndarray) -> None:
-        filled = [headers[:, part].any(axis=1) for part in np.s_[8:108, 118:214, 216:]]
-        self.blank[first : first + len(headers)] = ~np.logical_or.reduce(filled)
+        self.blank[first : first + len(headers)] = is_blank(headers)
         self._keep(first, headers, self._expected)
 
     def _keep(self, first: int, headers: np.ndarray, words: Iterable[w.Word]) -> None:
@@ -101,6 +99,11 @@ class Columns:
     @property
     def length_unit(self) -> str:
         return "ft" if self.file_word(w.UNITS) == 2 else "m"
+
+
+def is_blank(headers: np.ndarray) -> np.ndarray:
+    """Which headers hold nothing but zeros, sequence numbers and the time axis."""
+    return np.asarray(~np.logical_or.reduce([headers[:, part].any(axis=1) for part in np.s_[8:108, 118:214, 216:]]))
 
 
 def varies(values: np.ndarray) -> bool:

@@ -10,6 +10,7 @@ import numpy as np
 from qwpipe.engine.locations import Location
 from qwpipe.errors import QwpipeError
 from qwpipe.io.segy import words as w
+from qwpipe.io.segy.columns import is_blank
 from qwpipe.io.segy.fitting import resemble
 from qwpipe.io.segy.geometry import Geometry, GridBuilder
 from qwpipe.io.segy.layout import FileLayout, advise, bytes_at, windows
@@ -60,6 +61,7 @@ class Survey:
 
 def scan(at: Location, layout: FileLayout, timing: Timing, keys: Mapping[str, w.Word] | None, gathers: Any) -> Survey:
     grid, tally, first = GridBuilder(at, layout, keys, gathers), Tally(), 0
+    blank_delays = Span()  # those of padding, unless all headers are blank
     leader = bytes_at(at, layout.start, w.TRACE_HEADER_BYTES)
     for rows in windows(at, layout):
         headers = np.array(rows[:, : w.TRACE_HEADER_BYTES])
@@ -68,12 +70,16 @@ def scan(at: Location, layout: FileLayout, timing: Timing, keys: Mapping[str, w.
         kinds = w.TRACE_ID.get(headers, layout.endian)
         is_dead = kinds == w.DEAD
         intervals = trace_intervals(rows[:, : layout.header_bytes], layout.endian)
-        tally.delays.add(timing.delays(headers, layout.endian)[~is_dead])
+        delays, blank = timing.delays(headers, layout.endian), is_blank(headers)
+        tally.delays.add(delays[~is_dead & ~blank])
+        blank_delays.add(delays[blank])
         tally.intervals.add(intervals[~is_dead & (intervals > 0) & ~np.isin(kinds, _AUXILIARY)])
         tally.weights.add(w.WEIGHT.get(headers, layout.endian)[~is_dead])
         tally.dead += int(is_dead.sum())
         tally.dead_hold_samples = tally.dead_hold_samples or bool(rows[is_dead, layout.header_bytes :].any())
         first += len(rows)
+    if tally.delays == Span():
+        tally.delays = blank_delays
     if tally.delays.varies:
         warnings.warn(
             f"the traces of {at} start at different times ({tally.delays.low:g} to {tally.delays.high:g}); they are "
