@@ -75,6 +75,17 @@ def test_a_gather_without_ground_roll_is_unchanged_and_the_user_is_told(caplog):
     assert "4 ms apart" in caplog.text
 
 
+def test_on_a_spread_too_coarse_for_directions_a_strong_slow_train_is_still_weakened():
+    offsets, rng = 70.0 * np.arange(1, 17), np.random.default_rng(0)
+    clean, late = record(offsets)[0], TIMES - 0.2 - offsets[:, None] / 300
+    roll = (
+        8
+        * np.exp(-((late / 0.15) ** 2))
+        * np.sin(2 * np.pi * rng.uniform(8, 13, (16, 1)) * late + rng.uniform(0, 7, (16, 1)))
+    )
+    assert snr(clean, remove(clean + roll, offsets)) > snr(clean, clean + roll) + 6
+
+
 def test_gaps_stay_and_amplitudes_may_span_60_db():
     clean, noisy = record(END_ON)
     noisy[7], noisy[20], noisy[12, 100:130], noisy[30:, :120] = 0, np.nan, np.nan, 0

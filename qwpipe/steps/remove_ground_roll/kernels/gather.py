@@ -11,6 +11,8 @@ from qwpipe.steps.remove_ground_roll.kernels.side import LEAD, Side
 from qwpipe.steps.remove_ground_roll.kernels.spread import FEWEST, sides
 
 _HIGHEST = (50.0, 250.0)  # Hz up to which it is sought: usually, and on the finest spreads
+_COARSE_TOP = 20.0  # Hz, where the spread is too coarse to measure it
+_COARSE_SHARE = 0.03  # of the cone's energy, above which an excess is taken for ground roll
 
 
 def find_ground_roll(
@@ -57,6 +59,10 @@ def _on_side(traces: np.ndarray, side: Side, frequency: float | None) -> np.ndar
         noise += find_scatter(traces - noise, side, band[0], frequency or band[1], slow=True)
     elif frequency:
         noise += find_scatter(traces, side, frequency / 2, frequency, slow=False)
+    elif side.velocity / side.spacing < _COARSE_TOP:  # it would be aliased throughout, so only its strength can show it
+        excess, cone = find_scatter(traces, side, _COARSE_TOP / 2, _COARSE_TOP, slow=False), side.cone()
+        if np.sum((excess * cone) ** 2) > _COARSE_SHARE * np.sum((traces * cone) ** 2):
+            noise += excess
     if frequency:
         size = scipy.fft.next_fast_len(2 * len(side.times), real=True)
         fade = ramp(scipy.fft.rfftfreq(size, side.interval), 1.25 * frequency, frequency)

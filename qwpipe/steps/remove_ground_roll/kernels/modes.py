@@ -177,6 +177,7 @@ def _shrunk(values: np.ndarray, information: np.ndarray) -> np.ndarray:
     return kept + significant(values - kept, 1 / information)
 
 
+@np.errstate(all="ignore")  # a fit to a few periods of data may diverge, and then fails the comparisons of energy
 def find_modes(traces: np.ndarray, side: Side, highest: float) -> list[Mode]:
     spectra, residual = Spectra(side, highest), traces
     modes: list[Mode] = []
