@@ -36,6 +36,7 @@ _MIGRATED: dict[int, list[list[Key]]] = {
 _TERMS: list[list[Key]] = [[3, 4], [(4, 2), (4, 3), (2, 4)]]  # of the cosine terms of a thin cube
 _THIN = 24  # lines
 _MIGRATED_TILES = 8
+_GATHER_TRACES, _GATHER_SAMPLES = 512, 2**19
 _ROUNDS = {True: 2, False: 1}  # of taming, by whether the quality is the best
 _TAMING_COPIES = 12  # of the stack in float32
 
@@ -60,7 +61,8 @@ def directional_stage(
     if best and noise != "migrated" and options["transform"] is None and _is_thin(samples, axes, options):
         method, denoiser, tiling = _thin_method(samples, axes, options)
     else:
-        tiling = samples.tiling(axes, denoiser.period(len(axes)), options)
+        longest = _whole_traces(samples, axes) if noise == "auto" else None
+        tiling = samples.tiling(axes, denoiser.period(len(axes)), options, longest=longest)
     work = denoiser_bytes(denoiser, tiling, samples.dtype)
     if noise != "auto":
         work += 2 * (noise == "local") * tiling.samples * 4
@@ -72,6 +74,12 @@ def directional_stage(
     work += _TAMING_COPIES * tiling.samples * 4
     stage = tile_stage("denoise", samples, tiling, _automatic_tile, work, method=automatic, field=field, found=found)
     return stage.with_notes(found.notes)
+
+
+def _whole_traces(samples: Samples, axes: Sequence[int]) -> int | None:
+    """A gather's tile is long in time, since it must see the quiet times to tell incoherent signal from noise."""
+    traces = samples.array.shape[axes[0]]
+    return _GATHER_SAMPLES // max(traces, 64) if len(axes) == 2 and traces <= _GATHER_TRACES else None
 
 
 def _is_thin(samples: Samples, axes: Sequence[int], options: RestoringOptions) -> bool:
@@ -122,8 +130,9 @@ def _automatic_tile(tile: Tile, method: Automatic, field: NoiseField, found: Noi
     if tile.empty is not None and tile.empty.all():
         return {"samples": tile.core(tile.stack), NOTES: np.zeros(found.notes.size)}
     stack, real = tile.prepare(), tile.tiling.real(tile.index)
-    result, tamed = method(stack, real, tile.empty, field.noise.scaled(1 / tile.scale), field.typical / tile.scale)
-    return {NOTES: found.note(tile, tamed, result), "samples": tile.finish(result)}
+    overall, typical = field.noise.scaled(1 / tile.scale), field.typical / tile.scale
+    result, tamed, protected = method(stack, real, tile.empty, overall, typical)
+    return {NOTES: found.note(tile, tamed, result, protected), "samples": tile.finish(result)}
 
 
 def _denoise_tile(tile: Tile, method: Method, field: NoiseField, strength: float) -> np.ndarray:

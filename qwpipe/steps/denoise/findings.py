@@ -15,6 +15,22 @@ _DEPTH_CELLS, _LATERAL_CELLS, _LEAST_LENGTH = 16, 64, 8
 _NEXT_TO_NOTHING = 0.1  # of the RMS, in most places
 
 
+def _describe_protection(total: np.ndarray) -> dict[str, Any]:
+    """From the number of samples, and of those in blocks whose signal was protected."""
+    share = float(total[1] / (total[0] or 1))
+    if share:
+        log.warning(
+            f"denoise held back on {100 * share:.3g}% of the samples, where the signal is incoherent from trace to trace, "
+            "as with statics, uneven gains, irregular offsets or aliasing. There it removed only loud bursts and the "
+            "noise that the quiet times show. To remove more, apply statics, trace balancing or NMO first, or give "
+            "the noise level with --sigma (sigma=)."
+        )
+    return {"protected_share": share}
+
+
+_PROTECTION = Notes(2, _describe_protection)
+
+
 @dataclass(frozen=True)
 class NoiseMap:
     dims: tuple[str, ...]
@@ -35,10 +51,10 @@ class NoiseMap:
 
     @property
     def notes(self) -> Notes:
-        return Notes(4 * math.prod(self.shape), self.describe)
+        return Notes(4 * math.prod(self.shape) + _PROTECTION.size, self.describe, _PROTECTION)
 
-    def note(self, tile: Tile, tamed: np.ndarray, result: np.ndarray) -> np.ndarray:
-        """From stacks at the scale of the tile's prepared one."""
+    def note(self, tile: Tile, tamed: np.ndarray, result: np.ndarray, protected: np.ndarray) -> np.ndarray:
+        """From stacks at the scale of the tile's prepared one; `protected` is over their blocks."""
         given = tile.core(tile.stack)
         known = np.ones(given.shape, bool) if tile.empty is None else ~tile.core(tile.empty)
 
@@ -46,7 +62,8 @@ class NoiseMap:
             return self._sums(tile, part * part if tile.empty is None else part * part * known) * tile.scale**2
 
         erratic = np.zeros(self.shape) if tamed is tile.stack else energy(given - tile.core(tamed))
-        return np.ravel([energy(given), erratic, energy(given - tile.core(result)), self._sums(tile, known)])
+        maps = np.ravel([energy(given), erratic, energy(given - tile.core(result)), self._sums(tile, known)])
+        return np.append(maps, [given.size, given.size * protected.mean()])
 
     def _sums(self, tile: Tile, core: np.ndarray) -> np.ndarray:
         cells: list[np.ndarray] = []
@@ -60,10 +77,12 @@ class NoiseMap:
         return sums
 
     def describe(self, total: np.ndarray) -> dict[str, Any]:
-        energy, erratic, removed, counts = total.reshape(4, *self.shape)
+        energy, erratic, removed, counts = total[: -_PROTECTION.size].reshape(4, *self.shape)
+        protection = _PROTECTION.describe(total[-_PROTECTION.size :])
         share, erratic_share = (math.sqrt(part.sum() / (energy.sum() or 1.0)) for part in (removed, erratic))
         live = energy > 0
-        if live.any() and max(share**2, np.median(removed[live] / energy[live])) < _NEXT_TO_NOTHING**2:
+        removed_all_found = live.any() and not protection["protected_share"]
+        if removed_all_found and max(share**2, np.median(removed[live] / energy[live])) < _NEXT_TO_NOTHING**2:
             log.warning(
                 f"denoise found next to no noise, and removed {share:.1%} of the RMS. If the data still looks noisy, "
                 'its noise has the dips of the signal, as after migration: try --noise migrated (noise="migrated").'
@@ -72,5 +91,6 @@ class NoiseMap:
         return {
             "removed_share": share,
             "erratic_share": erratic_share,
+            **protection,
             "map": {"dims": self.dims, "edges": self.edges, "rms": rms},
         }

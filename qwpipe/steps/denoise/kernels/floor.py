@@ -37,7 +37,7 @@ def local_floor(stack: np.ndarray, real: Sequence[slice], empty: np.ndarray | No
     cells = measure(stack, real, empty, lateral, len(overall.sigma))
     sigma = np.maximum(overall.sigma, LEAST)
     usual = np.expand_dims(sigma**2, (0, *range(2, stack.ndim + 1))).astype(np.float32)
-    logs, weight = _quiet_mean(cells, _REDUNDANCY ** (len(lateral) + 1))
+    logs, weight = quiet_mean(cells, _REDUNDANCY ** (len(lateral) + 1))
     found, energy = logs - np.log(usual), _local_mean(cells.energy, cells.count) / usual
     departure = _significant(found - _passing_rises(found, weight, energy), weight)
     if (np.abs(np.expm1(departure)) * usual).sum(axis=1).max() < _IMMATERIAL * usual.sum():
@@ -49,8 +49,8 @@ def local_floor(stack: np.ndarray, real: Sequence[slice], empty: np.ndarray | No
 def _passing_rises(found: np.ndarray, weight: np.ndarray, energy: np.ndarray) -> np.ndarray:
     """The part of `found` that is signal which fills all wavenumbers, as steep and aliased events do."""
     widths = [1] * (found.ndim - 2)
-    count = _smoothed(weight, widths)
-    around = np.where(count > 0, _smoothed(found * weight, widths) / (count + 1e-9), np.inf)
+    count = smoothed(weight, widths)
+    around = np.where(count > 0, smoothed(found * weight, widths) / (count + 1e-9), np.inf)
     coherent = np.log(np.maximum(energy - 2 * np.exp(around), 1))
     narrow = np.minimum(_peaks(around, -2), _peaks(coherent, -2))
     sudden = _peaks(around[..., ::-1], -1, _SUDDEN)[..., ::-1] - _SUDDEN_RISE
@@ -66,7 +66,7 @@ def _without_leakage(ratio: np.ndarray, energy: np.ndarray, usual: np.ndarray) -
     return np.where(ratio > 1, ratio**followed, ratio)
 
 
-def _smoothed(values: np.ndarray, widths: Sequence[float]) -> np.ndarray:
+def smoothed(values: np.ndarray, widths: Sequence[float]) -> np.ndarray:
     """Sums under a window of peak 1 along the last axes. A width of infinity sums the whole axis."""
     for axis, width in enumerate(widths, values.ndim - len(widths)):
         if width == math.inf:
@@ -84,14 +84,14 @@ def _window(length: int, width: float) -> np.ndarray:
 
 def _local_mean(sums: np.ndarray, count: np.ndarray) -> np.ndarray:
     widths = [1] * (count.ndim - 2)
-    return _smoothed(sums, widths) / (_smoothed(count, widths) + 1e-9)
+    return smoothed(sums, widths) / (smoothed(count, widths) + 1e-9)
 
 
-def _quiet_mean(cells: Cells, redundancy: float) -> tuple[np.ndarray, np.ndarray]:
+def quiet_mean(cells: Cells, redundancy: float) -> tuple[np.ndarray, np.ndarray]:
     """The mean over the wavenumber bands that agree with the lowest, and how many independent values it rests on."""
     widths = [2] * (cells.count.ndim - 2)
-    count = _smoothed(cells.count, widths)[:, None] + 1e-9
-    around = _smoothed(cells.logs, widths) / count
+    count = smoothed(cells.count, widths)[:, None] + 1e-9
+    around = smoothed(cells.logs, widths) / count
     quiet = around <= around.min(axis=1, keepdims=True) + _AGREE * np.sqrt(2 * _LOG_VARIANCE * redundancy / count)
     values = cells.count * quiet.sum(axis=1, dtype=np.float32)
     return (cells.logs * quiet).sum(axis=1) / (values + 1e-9), values / redundancy
@@ -127,8 +127,8 @@ def _significant(found: np.ndarray, weight: np.ndarray) -> np.ndarray:
     ]
     total = np.zeros(found.shape, np.float32)
     for widths in scales:
-        count = _smoothed(weight, widths) + 1e-9
-        mean = _smoothed((found - total) * weight, widths) / count
+        count = smoothed(weight, widths) + 1e-9
+        mean = smoothed((found - total) * weight, widths) / count
         tapered = sum(0 < width < whole for width in widths)
         excess = mean**2 / (_LOG_VARIANCE * 0.75**tapered / count + _SLIGHT**2)
         pooled = excess.mean(axis=tuple(range(2, found.ndim)), keepdims=True) if widths[1] == whole else 0
