@@ -108,7 +108,7 @@ def _ground_roll(piece: _Piece, signal: np.ndarray) -> np.ndarray:
         )
         total += (hertz / 11) ** 2 * np.exp(-((hertz / 11) ** 2)) * packet
     coupling = 1 + 0.3 * (piece.constant_along(2).uniform(0) - 0.5)
-    return (total * coupling * 56 / np.sqrt(offset + 100)).astype(np.float32)
+    return (total * coupling * 12 / (offset + 100) ** 0.25).astype(np.float32)
 
 
 def _erratic(piece: _Piece, signal: np.ndarray) -> np.ndarray:
