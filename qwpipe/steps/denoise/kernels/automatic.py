@@ -88,7 +88,8 @@ class Automatic:
         tamed = block + quiet.loudness(block[0], tamed[0]) * (tamed - block)
         floor = quiet.quiet_floor(tamed, real, empty, gain)
         result = self._denoise(tamed, floor)
-        if leakage.echoes(tamed[0, *real], result[0, *real], None if empty is None else empty[0, *real]):
+        own: Any = (0, *real)
+        if leakage.echoes(tamed[own], result[own], None if empty is None else empty[own]):
             result = self._denoise(tamed, quiet.whitened(floor))
         return result, tamed
 
