@@ -98,17 +98,17 @@ def _uneven_traces(piece: _Piece, signal: np.ndarray) -> np.ndarray:
 
 
 def _ground_roll(piece: _Piece, signal: np.ndarray) -> np.ndarray:
-    """A dispersive mode of 300 to 600 m/s, as wave packets. Each line is a shot, fired before its first trace."""
+    """A dispersive mode of 450 to 700 m/s, as wave packets. Each line is a shot, fired before its first trace."""
     offset, time = SPACING * (piece.indices(1) + 1), piece.indices(2) * piece.recipe.interval / 1000 - 0.08
     total = np.zeros(piece.shape[1:])
     for hertz in np.arange(2.0, 28.0):
-        slowness, group = (1 + hertz / 30) / 600, (1 + hertz / 15) / 600
+        slowness, group = (1 + hertz / 50) / 700, (1 + hertz / 25) / 700
         packet = np.exp(-(((time - group * offset) / 0.35) ** 2)) * np.cos(
             2 * np.pi * hertz * (time - slowness * offset)
         )
         total += (hertz / 11) ** 2 * np.exp(-((hertz / 11) ** 2)) * packet
     coupling = 1 + 0.3 * (piece.constant_along(2).uniform(0) - 0.5)
-    return (total * coupling * 12 / (offset + 100) ** 0.25).astype(np.float32)
+    return (2.34 * total * coupling).astype(np.float32)
 
 
 def _erratic(piece: _Piece, signal: np.ndarray) -> np.ndarray:
