@@ -17,7 +17,7 @@ import qwpipe
 from qwpipe import QwpipeError
 from qwpipe.cli import app
 from tests.helpers import ROOT, cli, cube, install_plugin, write_cube
-from tests.io import products
+from tests.io import products, segy_files
 
 PAGES = [ROOT / "README.md", ROOT / "datasets/README.md", *sorted((ROOT / "docs").glob("*.md"))]
 matplotlib.use("agg")
@@ -39,6 +39,11 @@ def test_the_walk_throughs_run(name, made):
     names = {}
     products.emit(Path(), products.Scene())
     Path("emit.nc").rename("EMIT_L2A_RFL.nc")
+    shot, channel = segy_files.grid(2, 24)
+    offset = 15 * (channel + 1)
+    segy_files.write(
+        Path("shots.sgy"), segy_files.noisy(segy_files.gather(offset)), {9: shot + 1, 13: channel + 1, 37: offset}
+    )
     for language, text in blocks(name):
         if language == "yaml":
             Path(text.split()[1]).write_text(text)
