@@ -129,13 +129,15 @@ def report(before: str, after: str, out: str, truth: str | None, overwrite: bool
     """
     from qwpipe.labelled.files import read
     from qwpipe.report.page import write_report
+    from qwpipe.steps.inpaint.inserting import with_traces_of
 
     def opened(path: str | None, own: bool = False) -> Any:
         options = {key: flags[key] for key in ("variable", "bands", "nodata") if own}
         options["keys"] = None if not path or path.endswith(".zarr") else flags["keys"]
         return read(**shared.source_of(path, options)) if path and shared.given(**options) else path
 
-    write_report(opened(before, own=True), opened(after), out, truth=opened(truth), overwrite=overwrite)
+    given, made = (read(data) if isinstance(data, str) else data for data in (opened(before, own=True), opened(after)))
+    write_report(with_traces_of(given, made), made, out, truth=opened(truth), overwrite=overwrite)
     print(f"Report: {out}")
 
 

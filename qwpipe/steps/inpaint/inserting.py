@@ -39,9 +39,9 @@ def with_missing_traces(function: F) -> F:
     return completed  # type: ignore[return-value]
 
 
-def with_traces_of(source: xr.DataArray, result: xr.DataArray) -> xr.DataArray:
+def with_traces_of(source: Any, result: Any) -> Any:
     """`source` with NaN where `inpaint` inserted traces on the way to `result`, so that the two can be compared."""
-    if source.sizes == result.sizes or not _has_headers(source):
+    if not _has_headers(source) or source.sizes == result.sizes:
         return source
     asked = [entry.get("max_insert") for entry in steps_of(result.attrs) if entry["step"] == "inpaint"]
     completed, _ = _complete(Samples.as_given(source, "report"), None, asked[-1] if asked else None, quietly=True)
