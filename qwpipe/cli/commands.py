@@ -136,8 +136,11 @@ def report(before: str, after: str, out: str, truth: str | None, overwrite: bool
         options["keys"] = None if not path or path.endswith(".zarr") else flags["keys"]
         return read(**shared.source_of(path, options)) if path and shared.given(**options) else path
 
-    given, made = (read(data) if isinstance(data, str) else data for data in (opened(before, own=True), opened(after)))
-    write_report(with_traces_of(given, made), made, out, truth=opened(truth), overwrite=overwrite)
+    given, made = opened(before, own=True), opened(after)
+    arrays = [read(data) if isinstance(data, str) else data for data in (given, made)]
+    if (completed := with_traces_of(*arrays)) is not arrays[0]:
+        given = completed
+    write_report(given, made, out, truth=opened(truth), overwrite=overwrite)
     print(f"Report: {out}")
 
 
