@@ -9,17 +9,22 @@ import numba
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"contract", "nsz"}}
 
 
-def kernel(function: Callable[..., Any]) -> Any:
+def kernel(function: Callable[..., Any], **options: Any) -> Any:
     """Compile on first use, release the GIL, and cache the machine code on disk.
 
     Never ``parallel=True``: the tiles are the parallelism, and Numba's own pool aborts under dask's threads.
     """
     try:
-        return numba.njit(cache=True, **_OPTIONS)(function)
+        return numba.njit(cache=True, **_OPTIONS | options)(function)
     except RuntimeError:  # neither the package folder nor the user's cache folder is writable
-        return numba.njit(**_OPTIONS)(function)
+        return numba.njit(**_OPTIONS | options)(function)
 
 
 def inlined(function: Callable[..., Any]) -> Any:
     """Compile a small helper into the kernels that call it."""
     return numba.njit(inline="always", **_OPTIONS)(function)
+
+
+def exact_kernel(function: Callable[..., Any]) -> Any:
+    """A `kernel` whose arithmetic is done just as it is written, so that every processor gives the same bits."""
+    return kernel(function, fastmath=False)

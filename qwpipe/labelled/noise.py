@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import scipy.ndimage
 
+from qwpipe._gaps import either, find_mutes
 from qwpipe.engine.arrays import Index, Lazy, extent
 from qwpipe.engine.grid import Tiling, choose_tiling, spread
 from qwpipe.engine.stages import Arrays, Reduction, join_summaries
@@ -17,7 +18,6 @@ from qwpipe.labelled.frame import MISSING, Frame, synthesize_tile
 from qwpipe.labelled.samples import Samples
 from qwpipe.labelled.tiles import Tile, tile_stage
 from qwpipe.noise import estimation
-from qwpipe.noise.gaps import either, find_mutes
 from qwpipe.noise.model import Noise
 
 _SAMPLED_TILES = 24

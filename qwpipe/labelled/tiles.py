@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 
 from qwpipe import _buffers
+from qwpipe._gaps import bridge, either, find_missing, find_mutes, normalise
 from qwpipe.engine.arrays import Index
 from qwpipe.engine.grid import Tiling
 from qwpipe.engine.stages import Arrays, Reduction, Stage
 from qwpipe.engine.windows import Input, Layout
 from qwpipe.labelled.samples import Samples
-from qwpipe.noise.gaps import bridge, either, find_missing, find_mutes, normalise
 
 
 class Tile:

@@ -12,8 +12,8 @@ from collections.abc import Mapping
 import numpy as np
 import scipy.ndimage
 
+from qwpipe._gaps import bridge, normalise
 from qwpipe.noise.filling import inpaint_stack
-from qwpipe.noise.gaps import bridge, normalise
 from qwpipe.noise.model import Noise
 from qwpipe.transforms.qwp import QWP
 

@@ -6,9 +6,9 @@ import math
 import numpy as np
 import scipy.ndimage
 
+from qwpipe._gaps import share_nearby
 from qwpipe.noise import gains
 from qwpipe.noise.denoiser import shrink_stack
-from qwpipe.noise.gaps import share_nearby
 from qwpipe.noise.model import Noise
 from qwpipe.transforms.base import Transform
 from qwpipe.transforms.plan import Key

@@ -5,6 +5,7 @@ from typing import Any, Unpack
 import numpy as np
 import xarray as xr
 
+from qwpipe._gaps import bridge
 from qwpipe.declaration import step
 from qwpipe.engine.arrays import extent
 from qwpipe.engine.stages import Arrays
@@ -15,7 +16,6 @@ from qwpipe.labelled.gather_cube import as_cube
 from qwpipe.labelled.options import TilingOptions
 from qwpipe.labelled.samples import Samples
 from qwpipe.labelled.tiles import Tile, tile_stage
-from qwpipe.noise.gaps import bridge
 from qwpipe.transforms import check_transform
 from qwpipe.transforms.base import Transform
 

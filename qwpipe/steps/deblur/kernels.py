@@ -9,8 +9,8 @@ import numpy as np
 import scipy.fft
 import scipy.ndimage
 
+from qwpipe._gaps import share_nearby
 from qwpipe.noise import gains, shrinkage
-from qwpipe.noise.gaps import share_nearby
 from qwpipe.noise.model import Noise
 from qwpipe.transforms.base import Transform
 from qwpipe.transforms.plan import Key, Plan

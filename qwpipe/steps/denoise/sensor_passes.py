@@ -9,11 +9,12 @@ from typing import Any
 
 import numpy as np
 
+from qwpipe._blas import one_thread
+from qwpipe._gaps import bridge
 from qwpipe.engine.arrays import Index
 from qwpipe.engine.grid import Tiling
 from qwpipe.engine.stages import NOTES, Arrays, Notes, Reduction, Stage, join_summaries
 from qwpipe.labelled.samples import Samples
-from qwpipe.noise.gaps import bridge
 from qwpipe.steps.denoise import spectral
 from qwpipe.steps.denoise.kernels import subspace
 from qwpipe.steps.denoise.kernels.sensor import components, impulses, survey
@@ -102,7 +103,7 @@ def _moments_tile(job: spectral.Job, index: Index, inputs: dict[str, Any]) -> Ar
     sensor = inputs["sensor"]
     if sensor is None:
         return spectral.moments_tile(job.channel, job.dtype, index, inputs)
-    with subspace.one_thread():
+    with one_thread():
         block = Repaired(Block.of(job.cube(inputs.pop("samples")), sensor.channels), sensor, sensor.striped)
         block.make_even()
         moments = subspace.plain_moments(pixels(block.cube, block.live))
@@ -123,7 +124,7 @@ def _find_subspace(rank: int | None, bad: tuple[int, ...], total: Arrays) -> tup
 
 def _whitened_noise(total: Arrays) -> float:
     """It is 1 in the steps between pixels, and more in the pixels themselves where neighbours share it."""
-    with subspace.one_thread():
+    with one_thread():
         return math.sqrt(max(1.0, np.median(np.linalg.eigvalsh(total["scatter"] / max(total["count"], 1)))))
 
 
@@ -143,7 +144,7 @@ def _denoise_tile(job: spectral.Job, index: Index, inputs: dict[str, Any]) -> Ar
     # Mirror images would pass for neighbours that agree, so the block is repaired without them.
     real, cube = tiling.real(index), job.cube(inputs.pop("samples"))
     core = tuple(slice(c.start - r.start, c.stop - r.start) for c, r in zip(tiling.inner(index), real, strict=True))
-    with subspace.one_thread():
+    with one_thread():
         block = Repaired(Block.of(cube[real], sensor.channels), sensor)
         block.make_even()
         clean = partial(_clean, job, block, model, real)

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from qwpipe._gaps import bridge, find_missing, normalise
 from qwpipe.engine.arrays import Index, block_counts, fit_block
 from qwpipe.engine.grid import Tiling
 from qwpipe.engine.stages import Arrays, Reduction, Stage
@@ -16,7 +17,6 @@ from qwpipe.labelled.options import RestoringOptions
 from qwpipe.labelled.restoring import choose_transform, denoiser_bytes
 from qwpipe.labelled.samples import Samples
 from qwpipe.noise.denoiser import Denoiser
-from qwpipe.noise.gaps import bridge, find_missing, normalise
 from qwpipe.noise.model import Noise
 from qwpipe.steps.denoise.kernels import subspace
 from qwpipe.transforms.plan import Key

@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
+from qwpipe._gaps import bridge
 from qwpipe.noise.denoiser import shrink_stack
-from qwpipe.noise.gaps import bridge
 from qwpipe.noise.model import Noise
 from qwpipe.steps.denoise.kernels import guards, leakage, quiet
 from qwpipe.steps.denoise.kernels.balance import trend

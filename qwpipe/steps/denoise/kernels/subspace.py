@@ -6,17 +6,15 @@ images. A small target with a rare spectrum is not among them, so what the proje
 wherever it is larger than noise can explain.
 """
 
-import contextlib
-import threading
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 import scipy.ndimage
-import threadpoolctl
 
+from qwpipe._blas import one_thread
+from qwpipe._gaps import bridge
 from qwpipe.errors import QwpipeError
-from qwpipe.noise.gaps import bridge
 
 ROWS = 4096  # pixels in one matrix product
 _BAD_SHARE = 0.5  # a channel that lacks more of a tile's pixels than this takes no part there
@@ -35,33 +33,6 @@ class Subspace:
     """(channel, component), orthonormal, for whitened spectra."""
     excess: np.ndarray
     """The noise's deviation in each component. It is above 1, since the weak ones partly follow the noise."""
-
-
-class _OneThread:
-    """BLAS gets one thread while any tile uses it: nested pools are slow, and its sums depend on their size."""
-
-    lock, users = threading.Lock(), 0
-    controller: threadpoolctl.ThreadpoolController | None = None
-    restore: Callable[[], None]
-
-    @classmethod
-    @contextlib.contextmanager
-    def blas(cls) -> Iterator[None]:
-        with cls.lock:
-            if not cls.users:
-                cls.controller = cls.controller or threadpoolctl.ThreadpoolController()
-                cls.restore = cls.controller.limit(limits=1, user_api="blas").restore_original_limits
-            cls.users += 1
-        try:
-            yield
-        finally:
-            with cls.lock:
-                cls.users -= 1
-                if not cls.users:
-                    cls.restore()
-
-
-one_thread = _OneThread.blas
 
 
 def moments(spectra: np.ndarray) -> dict[str, np.ndarray]:

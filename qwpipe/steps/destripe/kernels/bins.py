@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from qwpipe.noise.gaps import normalise
+from qwpipe._gaps import normalise
 
 
 def moments(values: np.ndarray, live: np.ndarray, axis: int, size: int) -> np.ndarray:

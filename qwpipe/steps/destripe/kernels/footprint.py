@@ -9,7 +9,7 @@ import scipy.fft
 import scipy.ndimage
 import scipy.signal
 
-from qwpipe.noise.gaps import bridge
+from qwpipe._gaps import bridge
 from qwpipe.steps.destripe.kernels.frames import TINY, from_frames, power_of, smooth, to_frames
 
 _HOP = 16

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from qwpipe.noise.gaps import normalise
+from qwpipe._gaps import normalise
 from qwpipe.steps.destripe.kernels.common_mode import find_common_mode
 from qwpipe.steps.destripe.kernels.footprint import find_footprint
 from qwpipe.steps.destripe.kernels.frames import TINY, smooth

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from qwpipe import _buffers
-from qwpipe.noise.gaps import bridge, find_missing
+from qwpipe._gaps import bridge, find_missing
 from qwpipe.steps.denoise.kernels.sensor import detector, impulses, photons
 
 _ROUNDS = 2

@@ -10,6 +10,7 @@ import numpy as np
 import scipy.linalg
 
 from qwpipe import _buffers
+from qwpipe._blas import one_thread
 from qwpipe.steps.denoise.kernels import subspace
 from qwpipe.steps.denoise.kernels.sensor import impulses, photons, sharing
 from qwpipe.steps.denoise.kernels.sensor.repair import Block, Repaired, Sensor, flat, pixels
@@ -33,7 +34,7 @@ def survey(bad: Sequence[int], patches: np.ndarray) -> Sensor | None:
     blocks = [Block.of(patch, channels) for patch in patches]
     if sum(block.live.sum() for block in blocks) < _PIXELS_PER_CHANNEL * channels.size:
         return None
-    with subspace.one_thread():
+    with one_thread():
         sensor = _learn(blocks, _first_guess(blocks, channels, total))
     named = {int(usable[c]): {int(usable[k]): w for k, w in ends.items()} for c, ends in found.items()}
     return replace(sensor, interpolated=named)

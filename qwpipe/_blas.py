@@ -1,0 +1,34 @@
+"""Keeping BLAS to the calling thread."""
+
+import contextlib
+import threading
+from collections.abc import Callable, Iterator
+
+import threadpoolctl
+
+
+class _OneThread:
+    """BLAS gets one thread while any tile uses it: nested pools are slow, and its sums depend on their size."""
+
+    lock, users = threading.Lock(), 0
+    controller: threadpoolctl.ThreadpoolController | None = None
+    restore: Callable[[], None]
+
+    @classmethod
+    @contextlib.contextmanager
+    def blas(cls) -> Iterator[None]:
+        with cls.lock:
+            if not cls.users:
+                cls.controller = cls.controller or threadpoolctl.ThreadpoolController()
+                cls.restore = cls.controller.limit(limits=1, user_api="blas").restore_original_limits
+            cls.users += 1
+        try:
+            yield
+        finally:
+            with cls.lock:
+                cls.users -= 1
+                if not cls.users:
+                    cls.restore()
+
+
+one_thread = _OneThread.blas

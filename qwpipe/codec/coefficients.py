@@ -1,0 +1,106 @@
+"""A block as quantised coefficients: what is stored of it, and the samples that this stands for."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from qwpipe import _buffers
+from qwpipe._jit import exact_kernel
+from qwpipe.codec import bases, entropy, stream
+from qwpipe.codec.bases import Basis
+from qwpipe.codec.stream import Reader, require
+
+LONGEST_SPECTRUM = 1024
+VECTOR_BITS = 14  # the most precision of a principal component
+
+
+@dataclass(frozen=True, eq=False)
+class Vectors:
+    """Principal components as they are stored: whole numbers, each row over its own power of two."""
+
+    numbers: np.ndarray
+    bits: np.ndarray
+
+    @property
+    def basis(self) -> Basis:
+        return bases.components(self.numbers / 2.0 ** self.bits[:, None])
+
+
+@dataclass(frozen=True, eq=False)
+class Axis:
+    """Local cosines in some `windows`, of which the lowest `bands` are kept; or principal components."""
+
+    length: int
+    windows: int
+    bands: int
+    vectors: Vectors | None = None
+
+    @property
+    def basis(self) -> Basis:
+        return (self.vectors.basis if self.vectors else bases.cosines(self.length, self.windows)).lowest(self.bands)
+
+    def encode(self) -> bytes:
+        if not self.vectors:
+            return stream.numbers(self.windows, self.bands)
+        numbers, bits = self.vectors.numbers[: self.bands].astype(np.int16), self.vectors.bits[: self.bands]
+        steps = stream.unsigned(np.diff(numbers, prepend=np.int16(0)))
+        return stream.numbers(0, self.bands) + stream.planes(bits.astype(np.uint8)) + stream.planes(steps)
+
+    @classmethod
+    def decode(cls, reader: Reader, length: int) -> "Axis":
+        windows = reader.number(length)
+        widest = -(-length // max(windows, 1))
+        require(widest <= (bases.LONGEST_WINDOW if windows else LONGEST_SPECTRUM), "its windows are too long")
+        bands = reader.number(widest, 1)
+        if windows:
+            return cls(length, windows, bands)
+        bits, steps = reader.planes(bands, np.uint8), reader.planes(bands * length, "u2").reshape(bands, length)
+        require(bits.max() <= VECTOR_BITS, "its components are too precise")
+        return cls(length, 1, bands, Vectors(np.cumsum(stream.signed(steps), axis=1, dtype=np.int16), bits))
+
+
+@dataclass(frozen=True, eq=False)
+class Quantised:
+    axes: tuple[Axis, ...]
+    values: np.ndarray
+    step: float
+    """In units of 2^`exponent`, in which the samples are near 1."""
+    exponent: int
+    lean: int
+    """The 256ths of a step by which a value of ±1 is nearer to zero."""
+    precise: bool
+    """Whether the sums are taken in float64."""
+
+    def samples(self) -> np.ndarray:
+        block = _buffers.empty(self.values.shape, np.float64 if self.precise else np.float32)
+        _sizes(self.values.reshape(-1), block.dtype.type(1 - self.lean / 256), block.reshape(-1))
+        for axis in (2, 1, 0):
+            block = self.axes[axis].basis.synthesize(block, axis) if self.axes[axis].length > 1 else block
+        return block
+
+    @property
+    def unit(self) -> float:
+        """What one of `samples` is in the data's units."""
+        return float(np.ldexp(self.step, self.exponent))
+
+    def encode(self) -> bytes:
+        head = stream.real(self.unit) + stream.numbers(self.lean, self.precise) + b"".join(map(Axis.encode, self.axes))
+        return head + entropy.encode(self.values, _bands(self.axes))
+
+    @classmethod
+    def decode(cls, reader: Reader, shape: tuple[int, ...]) -> "Quantised":
+        unit, lean, precise = reader.real(), reader.number(128), bool(reader.number(1))
+        axes = tuple(Axis.decode(reader, length) for length in shape)
+        values = entropy.decode(reader, tuple(axis.windows * axis.bands for axis in axes), _bands(axes))
+        return cls(axes, values, unit, 0, lean, precise)
+
+
+def _bands(axes: tuple[Axis, ...]) -> np.ndarray:
+    return np.array([axis.bands for axis in axes])
+
+
+@exact_kernel
+def _sizes(values: np.ndarray, one: float, out: np.ndarray) -> None:
+    for n in range(values.size):
+        out[n] = values[n]
+        out[n] = out[n] * one if abs(values[n]) == 1 else out[n]

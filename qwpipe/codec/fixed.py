@@ -1,0 +1,96 @@
+"""The samples that come back exactly: NaN, infinities, mutes, dead traces, and the fill value of a margin."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from qwpipe.codec import stream
+from qwpipe.codec.stream import Reader, require
+
+_MOST_VALUES = 8
+_ZERO_RUN, _FILL_RUN = 3, 16
+_FEW = 32  # zeros, which cost next to nothing
+
+
+@dataclass(frozen=True)
+class Fixed:
+    values: np.ndarray
+    marks: np.ndarray | None
+    """Over the block: 0 for a sample that is coded, and n for one that is ``values[n - 1]``."""
+
+    @classmethod
+    def find(cls, block: np.ndarray) -> "Fixed":
+        found = [(value, mask) for value, mask in _candidates(block) if mask.any()]
+        if not found:
+            return cls(np.zeros(0, block.dtype), None)
+        marks = np.zeros(block.shape, np.uint8)
+        for number, (_, mask) in enumerate(found, 1):
+            marks[mask] = number
+        return cls(np.array([value for value, _ in found], block.dtype), marks)
+
+    def box(self, shape: tuple[int, ...]) -> tuple[slice, ...]:
+        """The least that holds all the coded samples."""
+        if self.marks is None:
+            return tuple(slice(0, length) for length in shape)
+        coded = self.marks == 0
+        used = [np.flatnonzero(coded.any(axis=tuple({0, 1, 2} - {axis}))) for axis in range(3)]
+        return tuple(slice(int(at[0]), int(at[-1]) + 1) if at.size else slice(0, 0) for at in used)
+
+    def encode(self) -> bytes:
+        if self.marks is None:
+            return stream.number(0)
+        flat = self.marks.reshape(-1)
+        starts = np.flatnonzero(np.append(True, flat[1:] != flat[:-1]))
+        runs = np.diff(starts, append=flat.size).astype(np.uint32)
+        head = stream.numbers(self.values.size, starts.size) + stream.planes(self.values)
+        return head + stream.planes(flat[starts]) + stream.planes(runs)
+
+    @classmethod
+    def decode(cls, reader: Reader, shape: tuple[int, ...], dtype: np.dtype) -> "Fixed":
+        size, count = int(np.prod(shape)), reader.number(_MOST_VALUES)
+        if not count:
+            return cls(np.zeros(0, dtype), None)
+        length = reader.number(size, 1)
+        values, marks, runs = reader.planes(count, dtype), reader.planes(length, np.uint8), reader.planes(length, "u4")
+        require(marks.max() <= count and runs.sum(dtype=np.int64) == size, "its map of exact samples does not fit it")
+        return cls(values, np.repeat(marks, runs).reshape(shape))
+
+    def restore(self, block: np.ndarray) -> None:
+        for number, value in enumerate(self.values, 1):
+            np.copyto(block, value, where=self.marks == number)
+
+
+def _candidates(block: np.ndarray) -> list[tuple[float, np.ndarray]]:
+    found = [(0, _in_runs(block == 0))]
+    found += [(value, block == value) for value in _fill_values(block)]
+    if block.dtype.kind == "f" and not np.isfinite([block.min(), block.max()]).all():
+        found += [(np.nan, np.isnan(block)), (np.inf, block == np.inf), (-np.inf, block == -np.inf)]
+    return found
+
+
+def _in_runs(zero: np.ndarray) -> np.ndarray:
+    """Zeros that are no chance: in a run along some axis, or at a face of the block, where a longer run may end."""
+    if np.count_nonzero(zero) < _FEW:
+        return zero
+    kept = np.zeros_like(zero)
+    for axis in np.flatnonzero(np.array(zero.shape) > 1):
+        lines, marked = np.moveaxis(zero, axis, 0), np.moveaxis(kept, axis, 0)
+        padded = np.pad(lines, [(_ZERO_RUN - 1,) * 2, (0, 0), (0, 0)], constant_values=True)
+        starts = padded[:-2] & padded[1:-1] & padded[2:]
+        marked |= starts[:-2] | starts[1:-1] | starts[2:]
+    return kept if np.count_nonzero(kept) < 0.9 * np.count_nonzero(zero) else zero
+
+
+def _fill_values(block: np.ndarray) -> list[float]:
+    """Up to three values, other than 0, that mostly come in long runs along some axis."""
+    candidates = []
+    for axis in np.flatnonzero(np.array(block.shape) >= _FILL_RUN):
+        lines = np.moveaxis(block, axis, 0)[:, ::3, ::3]
+        runs = lines[: len(lines) // _FILL_RUN * _FILL_RUN].reshape(-1, _FILL_RUN, *lines.shape[1:])
+        maybe = np.nonzero((runs[:, 0] == runs[:, -1]) & (runs[:, 0] != 0) & np.isfinite(runs[:, 0]))
+        chosen = runs[maybe[0], :, maybe[1], maybe[2]]
+        candidates.append(chosen[(chosen == chosen[:, :1]).all(axis=1), 0])
+    values, counts = np.unique(np.concatenate([block[:0, 0, 0], *candidates]), return_counts=True)
+    common = np.argsort(-counts, kind="stable")[:3]
+    sample = block[::3, ::3, ::3]
+    return [values[n] for n in common if counts[n] * _FILL_RUN > np.count_nonzero(sample == values[n])]
