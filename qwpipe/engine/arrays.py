@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from qwpipe import _buffers
-from qwpipe.engine.identity import Node
+from qwpipe.engine.identity import Node, digest
 
 Index = tuple[int, ...]
 Region = tuple[slice, ...]
@@ -57,10 +57,29 @@ class Sink(Source):
     """An array in storage at `at`, which is written block by block and can then be read."""
 
     at: Any
+    is_exact = True
+    """Whether it reads back what was written, and so can stand in for that."""
 
     @abstractmethod
     def write(self, index: Index, values: np.ndarray) -> Any:
         """Write one whole block, and return the location of its file."""
+
+    def write_tallied(self, index: Index, values: np.ndarray) -> tuple[Any, np.ndarray | None]:
+        """`write`, and any numbers that say how the block was stored."""
+        return self.write(index, values), None
+
+    def merge(self, total: np.ndarray, tally: np.ndarray) -> np.ndarray:
+        """The numbers of two sets of blocks as one."""
+        return total + tally
+
+    @property
+    def tally_key(self) -> str:
+        """Under which a job knows the numbers of all blocks, once they are written."""
+        return f"tally-{digest(self.at.url)}"
+
+    def writing_overhead(self) -> int:
+        """Bytes that writing a block needs beside that block and its packed form."""
+        return 0
 
 
 class ArraySource(Source):

@@ -124,16 +124,25 @@ class WritePass(_StagePass):
         # A tile's chunks are packed one array at a time, and all held until the shard is written.
         blocks = (stage.outputs[name] for name, _ in sinks)
         self.memory += max(math.prod(layout.block) * layout.dtype.itemsize for layout in blocks)
+        self.memory += max(sink.writing_overhead() for _, sink in sinks)
 
     def run(self, index: Index, known: Mapping[str, Any], blocks: Blocks) -> Outcome:
         results, notes = self._compute(index, known, blocks)
         unflushed = []
         for name, sink in self.sinks:
-            file = sink.write(self.stage.outputs[name].block_index(index), results[name])
+            file, tally = sink.write_tallied(self.stage.outputs[name].block_index(index), results[name])
+            notes |= {} if tally is None else {sink.tally_key: tally}
             unflushed += local_chain(file, sink.at.parent.parent)
         return Outcome(notes or None, tuple(unflushed))
 
+    def fold(self, total: Arrays | None, summary: Arrays) -> Arrays:
+        if total is None:
+            return summary
+        merges = {sink.tally_key: sink.merge for _, sink in self.sinks}
+        return {key: merges.get(key, np.add)(total[key], summary[key]) for key in total}
+
     def conclude(self, total: Arrays, known: dict[str, Any]) -> None:
+        known |= {sink.tally_key: total[sink.tally_key] for _, sink in self.sinks if sink.tally_key in total}
         known |= {token: notes.describe(total[token]) for token, notes in self._notes.items() if token not in known}
 
 

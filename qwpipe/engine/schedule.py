@@ -31,7 +31,7 @@ class Schedule:
             passes += self._prepare(stage, scratch)
             sinks = {name: (out, place(name, arrays[name], stage.outputs[out].block)) for name, out in names.items()}
             passes.append(WritePass(stage, self.stored, list(sinks.values()), target))
-            self.stored |= {arrays[name].token: sink for name, (_, sink) in sinks.items()}
+            self.stored |= {arrays[name].token: sink for name, (_, sink) in sinks.items() if sink.is_exact}
         return passes
 
     def spill(self, arrays: Iterable[Lazy], scratch: Place) -> list[Pass]:

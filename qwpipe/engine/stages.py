@@ -192,11 +192,11 @@ def join_summaries(total: Arrays, summary: Arrays) -> Arrays:
     return {name: np.concatenate([total[name], summary[name]]) for name in total}
 
 
-def copy_stage(arrays: Mapping[str, Lazy], block: tuple[int, ...]) -> Stage:
+def copy_stage(arrays: Mapping[str, Lazy], block: tuple[int, ...], label: str = "copy") -> Stage:
     """A stage whose outputs are `arrays`, all of one shape, in blocks of `block`."""
     layouts = {name: Layout(a.shape, a.dtype, block, tuple(range(len(block)))) for name, a in arrays.items()}
     inputs = {name: layouts[name].of(array) for name, array in arrays.items()}
-    return Stage("copy", block_counts(next(iter(arrays.values())).shape, block), _pass_on, inputs, layouts)
+    return Stage(label, block_counts(next(iter(arrays.values())).shape, block), _pass_on, inputs, layouts)
 
 
 def _pass_on(index: Index, inputs: dict[str, Any]) -> Arrays:

@@ -1,19 +1,20 @@
 """Data as an output of a job: a Zarr store, or a file that is exported from scratch arrays."""
 
 import json
+import math
 import os
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from qwpipe._attributes import KIND_KEY, MEASURED_KEY, PIPELINE_KEY, VERSION_KEY
+from qwpipe._attributes import COMPRESSION_KEY, KIND_KEY, MEASURED_KEY, PIPELINE_KEY, VERSION_KEY
 from qwpipe._version import __version__
 from qwpipe.engine import ownership
 from qwpipe.engine.arrays import Lazy, Sink, Source
-from qwpipe.engine.graph import to_dask
+from qwpipe.engine.graph import Foreign, to_dask
 from qwpipe.engine.identity import digest, lineage
 from qwpipe.engine.inputs import Inputs
 from qwpipe.engine.job import Job
@@ -21,14 +22,17 @@ from qwpipe.engine.locations import Location, flush, storage_errors
 from qwpipe.engine.passes import Pass
 from qwpipe.engine.publishing import Piece
 from qwpipe.engine.schedule import Schedule
-from qwpipe.engine.stages import Reduction, Stage
+from qwpipe.engine.stages import Output, Reduction, Stage, copy_stage
 from qwpipe.engine.targets import Target
 from qwpipe.engine.workspace import Workspace
 from qwpipe.errors import QwpipeError
 from qwpipe.io import records, zarr_store
+from qwpipe.io.chunking import Chunking
+from qwpipe.io.coders import LOSSLESS, Bounded
+from qwpipe.io.compression import Tally, compact, in_words
 from qwpipe.io.exports import Export, ExportPass
 from qwpipe.io.formats import ZARR, Format
-from qwpipe.io.shards import CHUNK_BYTES
+from qwpipe.io.shards import CHUNK_BYTES, Shards, shard_of
 from qwpipe.io.sources import direct_variable, lazy_of, plain_data
 
 
@@ -44,21 +48,33 @@ class Save:
     """Dimensions along which parts will be read one at a time."""
     sparse: bool = False
     """Whether most values may be zero, so that the size on disk cannot be foreseen."""
+    bound: Bounded | None = None
+    """Within which the data variables of a Zarr store are compressed."""
 
 
 class DataTarget(Target):
     def __init__(self, save: Save, variables: Mapping[str, xr.Variable], schedule: Schedule) -> None:
         self._schedule = schedule
         self.save, self.at, self.sparse = save, save.at, save.sparse
-        self.arrays = {name: lazy_of(variable) for name, variable in variables.items() if _is_lazy(variable)}
+        self.arrays = {
+            name: lazy_of(variable) for name, variable in variables.items() if self._has_pass(name, variable)
+        }
         self.nodes = lineage(self.arrays.values())
         self.inputs = Inputs(self.nodes)
         contents = {
             name: (variable.dims, _settings(variable.attrs), self.arrays.get(name) or variable.values)
             for name, variable in variables.items()
         }
-        settings = (_settings(save.data.attrs), save.format, save.options)
+        settings = (_settings(save.data.attrs), save.format, save.options, *filter(None, [save.bound]))
         self.workspace = Workspace(save.at, digest((__version__, contents, self.inputs.stamps, settings)))
+
+    def _has_pass(self, name: str, variable: xr.Variable) -> bool:
+        large = variable.nbytes > CHUNK_BYTES and not isinstance(variable, xr.IndexVariable)
+        return zarr_store.is_sharded(variable) and (variable.chunks is not None or large)
+
+    def compression(self, known: Mapping[str, Any]) -> str | None:
+        """The bound and what was reached, in words, if it is compressed."""
+        return None
 
     def stored(self, known: Mapping[str, Any]) -> xr.DataArray:
         """A finished array as it lies in the workspace, which lasts until the job publishes."""
@@ -99,7 +115,14 @@ class StoreTarget(DataTarget):
         self.root = self.workspace.result / save.at.name
         self.pieces = [Piece(self.root, save.at.followed(), is_store=True)]
         self.sinks: dict[str, Sink] = {}
-        self.passes = schedule.store(self.arrays, self._place, str(save.at), self._scratch)
+        self.passes = self._plan()
+
+    def _plan(self) -> list[Pass]:
+        return self._schedule.store(self.arrays, self._place, str(self.save.at), self._scratch)
+
+    def _marks(self, known: Mapping[str, Any]) -> dict[str, Any]:
+        """The attributes that describe this store, and no copy of its data."""
+        return {VERSION_KEY: zarr_store.FORMAT_VERSION}
 
     def _place(self, name: str, array: Lazy | np.ndarray, block: tuple[int, ...]) -> Sink:
         separate = tuple(n for n, dim in enumerate(self.variables[name].dims) if dim in self.save.separate)
@@ -116,7 +139,8 @@ class StoreTarget(DataTarget):
         if isinstance(self.save.data, xr.DataArray):
             tree[str(next(iter(tree.data_vars)))].attrs = attrs
             attrs = records.own_records(attrs)
-        tree.attrs = {KIND_KEY: "samples"} | attrs | {VERSION_KEY: zarr_store.FORMAT_VERSION}
+        attrs.pop(COMPRESSION_KEY, None)
+        tree.attrs = {KIND_KEY: "samples"} | attrs | self._marks(known)
         zarr_store.write_metadata(self.root, tree, self.sinks)
         ownership.seal(self.root)
         if self.root.is_local:
@@ -129,6 +153,59 @@ class StoreTarget(DataTarget):
         """An earlier run may have stopped while it wrote a tile or the metadata."""
         tiles = tuple(f"{name}/c/" for name in self.arrays)
         self.root.remove_files(n for n in self.root.files() if n.endswith(".draft") or not n.startswith(tiles))
+
+
+class CompressedTarget(StoreTarget):
+    """A store whose data variables keep a bound. Its other arrays are exact, and so is what later outputs are made from."""
+
+    def __init__(self, save: Save, schedule: Schedule) -> None:
+        assert save.bound is not None and not isinstance(save.data, xr.DataTree)
+        self._bound = save.bound
+        self._chunkings = {
+            str(name): Chunking.of(array)
+            for name, array in _as_tree(save.data).to_dataset().data_vars.items()
+            if array.dtype.kind in "iuf" and zarr_store.is_sharded(array.variable)
+        }
+        super().__init__(save, schedule)
+        self.sparse = True
+
+    def _has_pass(self, name: str, variable: xr.Variable) -> bool:
+        return name in self._chunkings or super()._has_pass(name, variable)
+
+    def _plan(self) -> list[Pass]:
+        passes, arrays = [], dict(self.arrays)
+        for name, chunking in self._chunkings.items():
+            array, block = self._schedule.stored.get(arrays[name].token, arrays[name]), chunking.block()
+            if isinstance(array, Output) and chunking.suits(array.block):
+                continue
+            if isinstance(array, Foreign) and _is_crossed(array, block):
+                passes += self._schedule.spill([array], self._scratch)
+            arrays[name] = copy_stage({name: arrays[name]}, block, "rechunk")[name]
+        return passes + self._schedule.store(arrays, self._place, str(self.at), self._scratch)
+
+    def _place(self, name: str, array: Lazy | np.ndarray, block: tuple[int, ...]) -> Sink:
+        at, shape, dtype = self.root / name, array.shape, array.dtype
+        if chunking := self._chunkings.get(name):
+            chunk, coder = chunking.chunk(block), replace(self._bound, spectral=chunking.spectral)
+            self.sinks[name] = Shards(at, shape, dtype, shard_of(block, chunk), chunk, coder=coder)
+        else:
+            self.sinks[name] = zarr_store.new_array(at, shape, dtype, block, coder=LOSSLESS)
+        return self.sinks[name]
+
+    def _records(self, known: Mapping[str, Any]) -> dict[str, Any]:
+        sinks = {name: self.sinks[name] for name in self._chunkings}
+        return {name: Tally(*known[sink.tally_key]).record(sink.nbytes) for name, sink in sinks.items()}
+
+    def _marks(self, known: Mapping[str, Any]) -> dict[str, Any]:
+        return {VERSION_KEY: zarr_store.COMPRESSED_VERSION, COMPRESSION_KEY: compact(self._records(known))}
+
+    def compression(self, known: Mapping[str, Any]) -> str:
+        return "; ".join(in_words(self._bound.bound, record) for record in self._records(known).values())
+
+    def stored(self, known: Mapping[str, Any]) -> xr.DataArray:
+        """With the error of its compression, which whoever shows it must mention."""
+        (name,) = self._chunkings
+        return super().stored(known).copy(data=to_dask(self.sinks[name]))
 
 
 class FileTarget(DataTarget):
@@ -178,7 +255,8 @@ class FileTarget(DataTarget):
 def add_output(job: Job, save: Save) -> DataTarget:
     """Plan one more output, which may reuse what the earlier ones store. Nothing is written."""
     with storage_errors(f"cannot write {save.at}", [save.at]):
-        target = (StoreTarget if save.format is ZARR else FileTarget)(save, job.schedule)
+        kind = CompressedTarget if save.bound else StoreTarget if save.format is ZARR else FileTarget
+        target = kind(save, job.schedule)
     job.add(target)
     return target
 
@@ -192,9 +270,9 @@ def _as_tree(data: xr.DataArray | xr.Dataset) -> xr.DataTree:
     return xr.DataTree(data)
 
 
-def _is_lazy(variable: xr.Variable) -> bool:
-    large = variable.nbytes > CHUNK_BYTES and not isinstance(variable, xr.IndexVariable)
-    return zarr_store.is_sharded(variable) and (variable.chunks is not None or large)
+def _is_crossed(array: Foreign, block: tuple[int, ...]) -> bool:
+    """Whether its chunks, such as whole slices, reach so far beyond a block that many tasks would each need them."""
+    return math.prod(map(max, array.block, block)) > 4 * max(math.prod(block), math.prod(array.block))
 
 
 def _settings(attrs: Mapping[Any, Any]) -> object:

@@ -8,6 +8,9 @@ import numpy as np
 
 from qwpipe._attributes import VERSION_KEY
 from qwpipe.engine.locations import Location
+from qwpipe.errors import QwpipeError
+from qwpipe.io.coders import coder_of
+from qwpipe.io.compression import compact
 from qwpipe.io.guards import Guard
 from qwpipe.io.shards import Shards
 
@@ -27,7 +30,7 @@ def holds(dtype: np.dtype) -> bool:
 def describe(array: Shards, dims: Sequence[str], attrs: Mapping[str, Any]) -> None:
     """Make an array of shards that are all written."""
     fill = {"f": "NaN", "c": ["NaN", "NaN"]}.get(array.dtype.kind, array.fill.item())
-    document = _layout(array.shape, array.dtype, array.shard, array.chunk)
+    document = _layout(array)
     document |= {"fill_value": fill, "attributes": attrs, "dimension_names": dims}
     (array.at / SHAPE_FILE).write([json.dumps(array.shape).encode()])
     (array.at / "zarr.json").write([json.dumps(document, indent=2).encode()])
@@ -40,19 +43,21 @@ def open_shards(at: Location) -> Shards | None:
     try:
         shape, dtype = document["shape"], np.dtype(document["data_type"])
         shard = document["chunk_grid"]["configuration"]["chunk_shape"]
-        chunk = document["codecs"][0]["configuration"]["chunk_shape"]
+        sharding = document["codecs"][0]["configuration"]
+        chunk, coder = sharding.get("chunk_shape", shard), coder_of(sharding.get("codecs", document["codecs"]))
         fill = _fill(document["fill_value"], dtype)
-    except (LookupError, TypeError, ValueError, OverflowError):
+        layout = _layout(Shards(at, shape, dtype, shard, chunk, coder=coder, fill=fill))
+    except (LookupError, TypeError, ValueError, ArithmeticError, AttributeError, QwpipeError):
         return None
     rest = {key: value for key, value in document.items() if key not in _FREE_KEYS}
-    if not holds(dtype) or _terse(rest) != _terse(_layout(shape, dtype, shard, chunk)):
+    if not holds(dtype) or _terse(rest) != _terse(layout):
         return None
     recorded = read_json(at / SHAPE_FILE)
     written = recorded or (_as_consolidated(at) or {}).get("shape")
     if not isinstance(written, list) or len(written) != len(shape):
         return None
     guard = Guard(at / (SHAPE_FILE if recorded else "zarr.json"), at)
-    return Shards(at, shape, dtype, shard, chunk, fill=fill, written=written, guard=guard)
+    return Shards(at, shape, dtype, shard, chunk, coder=coder, fill=fill, written=written, guard=guard)
 
 
 def read_json(file: Location) -> Any:
@@ -75,26 +80,35 @@ def _as_consolidated(at: Location) -> Any:
     return None
 
 
-def _layout(shape: Sequence[int], dtype: np.dtype, shard: Sequence[int], chunk: Sequence[int]) -> dict[str, Any]:
+def _layout(array: Shards) -> dict[str, Any]:
     little, checksum = {"name": "bytes", "configuration": {"endian": "little"}}, {"name": "crc32c"}
-    blosc = {"typesize": dtype.itemsize, "cname": "lz4", "clevel": 5, "shuffle": "noshuffle", "blocksize": 0}
-    first = little if dtype.itemsize > 1 else {"name": "bytes"}
+    codecs = [*array.coder.codecs(array.dtype), checksum]
     sharding = {
-        "chunk_shape": list(chunk),
-        "codecs": [first, {"name": "blosc", "configuration": blosc}, checksum],
+        "chunk_shape": list(array.chunk),
+        "codecs": codecs,
         "index_codecs": [little, checksum],
         "index_location": "start",
     }
     return {
         "zarr_format": 3,
         "node_type": "array",
-        "shape": list(shape),
-        "data_type": dtype.name,
-        "chunk_grid": {"name": "regular", "configuration": {"chunk_shape": list(shard)}},
+        "shape": list(array.shape),
+        "data_type": array.dtype.name,
+        "chunk_grid": {"name": "regular", "configuration": {"chunk_shape": list(array.shard)}},
         "chunk_key_encoding": {"name": "default", "configuration": {"separator": "/"}},
-        "codecs": [{"name": "sharding_indexed", "configuration": sharding}],
+        "codecs": codecs if array.is_bare else [{"name": "sharding_indexed", "configuration": sharding}],
         "storage_transformers": [],
     }
+
+
+def shorten(file: Location) -> None:
+    """Write a zarr.json again in the fewest bytes."""
+
+    def needed(members: dict[str, Any]) -> dict[str, Any]:
+        is_array = members.get("node_type") == "array" and "codecs" in members
+        return {key: v for key, v in members.items() if not (is_array and v in ({}, []) and key != "shape")}
+
+    file.write([compact(json.loads(file.read(), object_hook=needed)).encode()])
 
 
 def _terse(value: Any) -> Any:

@@ -1,7 +1,7 @@
 """The samples of an array in one of our Zarr stores: one shard for each tile, in checked chunks.
 
-This is Zarr 3's ``sharding_indexed`` codec, with the index first, and chunks that are compressed by Blosc
-and end in a CRC-32C; any Zarr 3 library reads it. We read and write the shards ourselves because zarr-python
+This is Zarr 3's ``sharding_indexed`` codec, with the index first, and chunks that are compressed by a coder
+and end in a CRC-32C. We read and write the shards ourselves because zarr-python
 returns fill values for a lost chunk, reads a torn shard before replacing it, and spends longer on each chunk
 than a halo read can afford.
 """
@@ -13,11 +13,11 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import google_crc32c
-import numcodecs
 import numpy as np
 from zarr.codecs import BloscCodec, BytesCodec, Crc32cCodec, ShardingCodec
 
 from qwpipe import _buffers
+from qwpipe.codec.stream import DamagedChunk
 from qwpipe.engine.arrays import (
     Index,
     Region,
@@ -31,18 +31,17 @@ from qwpipe.engine.arrays import (
 )
 from qwpipe.engine.locations import Location
 from qwpipe.errors import QwpipeError
+from qwpipe.io.coders import BLOSC, Coder
+from qwpipe.io.compression import Tally
 from qwpipe.io.guards import Guard
 from qwpipe.io.sources import READ_BYTES, FileSource
 
 CHUNK_BYTES = 2**18
 _ABSENT = 2**64 - 1
-# LZ4 passes over noisy floats at the speed of a copy, and packs zeros 200-fold. Shuffling would scatter
-# each surviving coefficient of a thresholded band over eight runs.
-_BLOSC = numcodecs.Blosc("lz4", 5, numcodecs.Blosc.NOSHUFFLE)
 
 
 def choose_chunks(
-    shape: Sequence[int], block: Sequence[int], itemsize: int, separate: Sequence[int] = ()
+    shape: Sequence[int], block: Sequence[int], itemsize: int, separate: Sequence[int] = (), limit: int = CHUNK_BYTES
 ) -> tuple[tuple[int, ...], tuple[int, ...]]:
     """The shard that holds one `block`, and the chunks inside it.
 
@@ -51,9 +50,9 @@ def choose_chunks(
     """
     chunk = list(block)
     for n, axis in enumerate(separate):
-        if n < 2 or math.prod(chunk) * itemsize > CHUNK_BYTES:
+        if n < 2 or math.prod(chunk) * itemsize > limit:
             chunk[axis] = 1
-    while math.prod(chunk) * itemsize > CHUNK_BYTES:
+    while math.prod(chunk) * itemsize > limit:
         # A block that spans its whole axis may overhang it; others must be cut evenly.
         cuts = {
             axis: -(-size // 2) if block[axis] >= shape[axis] else size // _least_factor(size)
@@ -62,7 +61,11 @@ def choose_chunks(
         }
         axis = max(cuts, key=lambda axis: math.sqrt(chunk[axis] * cuts[axis]))
         chunk[axis] = cuts[axis]
-    return tuple(-(-b // c) * c for b, c in zip(block, chunk, strict=True)), tuple(chunk)
+    return shard_of(block, chunk), tuple(chunk)
+
+
+def shard_of(block: Sequence[int], chunk: Sequence[int]) -> tuple[int, ...]:
+    return tuple(-(-b // c) * c for b, c in zip(block, chunk, strict=True))
 
 
 def codec(chunk: Sequence[int]) -> ShardingCodec:
@@ -86,6 +89,7 @@ class Shards(FileSource, Sink):
     """An array in this layout, which need not be written yet.
 
     A shard that is absent is lost if it lies within the shape that was `written`; beyond it, it holds `fill`.
+    Under qwpipe's codec, a shard of one chunk `is_bare`: its file is that chunk, with no index.
     """
 
     def __init__(
@@ -96,37 +100,48 @@ class Shards(FileSource, Sink):
         shard: Sequence[int],
         chunk: Sequence[int],
         *,
+        coder: Coder = BLOSC,
         fill: np.generic | None = None,
         written: Sequence[int] | None = None,
         guard: Guard | None = None,
     ) -> None:
         super().__init__(at, shape, dtype, shard, chunk, guard and guard.mark)
+        self.coder, self.is_exact = coder, coder.is_exact
         self.fill = fill_value(self.dtype) if fill is None else fill
         self._written, self._guard = block_counts(written or shape, shard), guard
         self.shard, self.chunk = tuple(map(int, shard)), tuple(map(int, chunk))
         self.block = tuple(max(1, min(pair)) for pair in zip(self.shard, self.shape, strict=True))
         self.stored_chunk = self.chunk
         self._counts = block_counts(self.shard, self.chunk)
-        self._index_bytes = 16 * math.prod(self._counts) + 4
-        self._stored = self.dtype.newbyteorder("<")
+        self.is_bare = coder != BLOSC and self.shard == self.chunk
+        self._index_bytes = 0 if self.is_bare else 16 * math.prod(self._counts) + 4
 
     def write(self, index: Index, values: np.ndarray) -> Location:
+        return self.write_tallied(index, values)[0]
+
+    def write_tallied(self, index: Index, values: np.ndarray) -> tuple[Location, np.ndarray | None]:
         """Write the whole shard `index`, without reading what was there."""
         table = np.full((*self._counts, 2), _ABSENT, "<u8")
-        pieces, offset = [], self._index_bytes
-        buffer = np.zeros(self.chunk, self._stored)
+        pieces, tally = [], Tally(self._index_bytes)
         for at in np.ndindex(*block_counts(values.shape, self.chunk)):
-            part = values[block_region(at, values.shape, self.chunk)]
-            if part.shape != self.chunk:
-                buffer.fill(self.fill)
-            buffer[whole(part.shape)] = part
-            packed = _BLOSC.encode(buffer.reshape(-1).view(np.uint8))
+            packed, error = self.coder.encode(self._padded(values[block_region(at, values.shape, self.chunk)]))
             pieces += [packed, _checksum(packed)]
-            table[at] = offset, len(packed) + 4
-            offset += len(packed) + 4
+            table[at] = tally.size, len(packed) + 4
+            tally += Tally.of(len(packed) + 4, error)
         file = self._file(index)
-        file.write([table.tobytes(), _checksum(table.tobytes()), *pieces])
-        return file
+        file.write(pieces if self.is_bare else [table.tobytes(), _checksum(table.tobytes()), *pieces])
+        return file, None if self.coder == BLOSC else tally.numbers()
+
+    def merge(self, total: np.ndarray, tally: np.ndarray) -> np.ndarray:
+        return (Tally(*total) + Tally(*tally)).numbers()
+
+    def _padded(self, part: np.ndarray) -> np.ndarray:
+        if part.shape == self.chunk:
+            return np.asarray(part, self.dtype)
+        # An integer's fill value could count as signal, and loosen the bound.
+        chunk = np.full(self.chunk, self.fill if self.is_exact or self.dtype.kind == "f" else 0, self.dtype)
+        chunk[whole(part.shape)] = part
+        return chunk
 
     def read(self, region: Region) -> np.ndarray:
         out = _buffers.empty(extent(region), self.dtype)
@@ -134,6 +149,9 @@ class Shards(FileSource, Sink):
             for index, inside, place in overlaps(block_edges(self.shape, self.shard), region):
                 file = self._file(index)
                 try:
+                    if self.is_bare:
+                        out[place] = self._decoded(file, file.read())[inside]
+                        continue
                     with file.reader() as read:
                         self._read_shard(file, functools.partial(_span, read), inside, out[place])
                 except FileNotFoundError:
@@ -143,7 +161,10 @@ class Shards(FileSource, Sink):
         return out
 
     def overhead(self, shape: Sequence[int]) -> int:
-        return 2 * READ_BYTES
+        return 2 * READ_BYTES + self.coder.memory(self.chunk, self.dtype, encoding=False)
+
+    def writing_overhead(self) -> int:
+        return self.coder.memory(self.chunk, self.dtype, encoding=True)
 
     def _read_shard(self, file: Location, read: Callable[[int, int], bytes], region: Region, out: np.ndarray) -> None:
         head = read(0, self._index_bytes)
@@ -154,7 +175,6 @@ class Shards(FileSource, Sink):
             (*table[at].tolist(), inside, place)
             for at, inside, place in overlaps(block_edges(self.shard, self.chunk), region)
         ]
-        buffer = np.empty(self.chunk, self._stored)
         start, held = 0, b""
         for n, (offset, size, inside, place) in enumerate(wanted):
             if offset == _ABSENT:  # the index is sound, so a writer left it out on purpose
@@ -169,12 +189,17 @@ class Shards(FileSource, Sink):
                     stop = later + length
                 held = read(start, stop)
             packed = held[offset - start : offset - start + size]
-            if len(packed) != size or google_crc32c.value(packed) != _CRC_RESIDUE:
+            if len(packed) != size:
                 raise _damaged(file, "is corrupt")
-            if int.from_bytes(packed[4:8], "little") != buffer.nbytes:  # Blosc would fill only a part of the buffer
-                raise _damaged(file, "does not have the size that the array's metadata states")
-            _BLOSC.decode(memoryview(packed)[:-4], out=buffer.reshape(-1).view(np.uint8))
-            out[place] = buffer[inside]
+            out[place] = self._decoded(file, packed)[inside]
+
+    def _decoded(self, file: Location, packed: bytes) -> np.ndarray:
+        if google_crc32c.value(packed) != _CRC_RESIDUE:
+            raise _damaged(file, "is corrupt")
+        try:
+            return self.coder.decode(memoryview(packed)[:-4], self.chunk, self.dtype)
+        except DamagedChunk as error:
+            raise _damaged(file, f"cannot be decoded: {error}") from None
 
     def _file(self, index: Index) -> Location:
         return self.at / "/".join(["c", *map(str, index)])

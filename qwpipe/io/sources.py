@@ -176,6 +176,9 @@ class Bytes(Source):
     def read(self, region: Region) -> np.ndarray:
         return self.stored.read((*region, slice(0, self.dtype.itemsize))).view(self.dtype)[..., 0]
 
+    def overhead(self, shape: Sequence[int]) -> int:
+        return self.stored.overhead((*shape, self.dtype.itemsize))
+
 
 class Reordered(Source):
     """A source with its axes in another order."""

@@ -9,14 +9,15 @@ from typing import Any
 import xarray as xr
 import zarr
 
-from qwpipe._attributes import KIND_KEY, VERSION_KEY
+from qwpipe._attributes import COMPRESSION_KEY, KIND_KEY, VERSION_KEY
 from qwpipe.engine.locations import Location
 from qwpipe.errors import QwpipeError, suggest
 from qwpipe.io.packing import without_packing
 from qwpipe.io.zarr_arrays import dim_names, open_variable, sizes_of
-from qwpipe.io.zarr_store import FORMAT_VERSION, store_at
+from qwpipe.io.zarr_store import COMPRESSED_VERSION, FORMAT_VERSION, store_at
 
 _METADATA = ("zarr.json", ".zgroup", ".zarray")
+_OF_THE_STORE = (VERSION_KEY, KIND_KEY, COMPRESSION_KEY, "coordinates")
 Nodes = dict[str, Any]
 """A store's arrays and groups by path; the root's is empty."""
 
@@ -35,9 +36,9 @@ def read(at: Location, *, variable: str | None = None) -> xr.DataArray | xr.Data
         if isinstance(root, zarr.Array):
             return xr.DataArray(open_variable(at, root))
         version = root.attrs.get(VERSION_KEY, FORMAT_VERSION)
-        if version != FORMAT_VERSION:
+        if version not in (FORMAT_VERSION, COMPRESSED_VERSION):
             raise QwpipeError(
-                f"{at} has store format {version!r}, but this qwpipe reads format {FORMAT_VERSION}; upgrade qwpipe"
+                f"{at} has store format {version!r}, but this qwpipe reads formats up to {COMPRESSED_VERSION}; upgrade qwpipe"
             )
         nodes = _nodes(at, root) or _named_nodes(at, root, variable)
         nodes[""] = root
@@ -112,7 +113,7 @@ def _labelled(at: Location, nodes: Nodes, path: str) -> xr.DataArray:
     coords = {name: variable if node is array else open_variable(at, node) for name, node in found.items()}
     result = xr.DataArray(variable, coords, name=array.basename)
     shared = without_packing(nodes[posixpath.dirname(path)].attrs)
-    result.attrs = {k: v for k, v in shared.items() if k not in (VERSION_KEY, KIND_KEY, "coordinates")} | result.attrs
+    result.attrs = {k: v for k, v in shared.items() if k not in _OF_THE_STORE} | result.attrs
     return result
 
 

@@ -8,14 +8,18 @@ import numpy as np
 import xarray as xr
 import zarr
 
+from qwpipe._attributes import VERSION_KEY
 from qwpipe.engine.arrays import Sink
 from qwpipe.engine.locations import Location
 from qwpipe.errors import QwpipeError
-from qwpipe.io import shard_metadata, shards
+from qwpipe.io import shard_metadata, shards, zarr_codec  # noqa: F401 (which registers itself)
+from qwpipe.io.coders import BLOSC, LOSSLESS, Coder
 from qwpipe.io.shards import Shards
 from qwpipe.io.sources import BYTES_KEY, Bytes, plain_data
 
-FORMAT_VERSION = 1
+FORMAT_VERSION, COMPRESSED_VERSION = 1, 2
+"""A store has the later one only if it uses qwpipe's codec."""
+_LOSSLESS_BYTES = 2**21
 _RESERVED = ("zarr.json", ".zarray", ".zattrs", ".zgroup", ".zmetadata")
 
 
@@ -33,6 +37,9 @@ class ByteShards(Bytes, Sink):
         super().__init__(stored)
         self.at = stored.at
 
+    def writing_overhead(self) -> int:
+        return self.stored.writing_overhead()
+
     def write(self, index: tuple[int, ...], values: np.ndarray) -> Location:
         return self.stored.write((*index, 0), np.ascontiguousarray(values)[..., None].view(np.uint8))
 
@@ -43,13 +50,17 @@ def new_array(
     dtype: np.dtype,
     block: tuple[int, ...],
     separate: tuple[int, ...] = (),
+    *,
+    coder: Coder = BLOSC,
 ) -> Sink:
-    """Where and how an array that is made in blocks of `block` will be stored. Touches nothing."""
-    shard, chunk = shards.choose_chunks(shape, block, dtype.itemsize, separate)
+    """Where and how an array that is made in blocks of `block` will be stored exactly. Touches nothing."""
+    coder = coder if dtype.kind in "iufS" else BLOSC
+    limit = _LOSSLESS_BYTES if coder == LOSSLESS else shards.CHUNK_BYTES
+    shard, chunk = shards.choose_chunks(shape, block, dtype.itemsize, separate, limit)
     if dtype.kind != "S":
-        return Shards(at, shape, dtype, shard, chunk)
+        return Shards(at, shape, dtype, shard, chunk, coder=coder)
     size = dtype.itemsize
-    return ByteShards(Shards(at, (*shape, size), np.dtype(np.uint8), (*shard, size), (*chunk, size)))
+    return ByteShards(Shards(at, (*shape, size), np.dtype(np.uint8), (*shard, size), (*chunk, size), coder=coder))
 
 
 def is_sharded(variable: xr.Variable) -> bool:
@@ -93,6 +104,9 @@ def write_metadata(at: Location, tree: xr.DataTree, arrays: Mapping[str, Sink]) 
             for name in sharded:
                 _describe(at / folder / str(name), dataset.variables[name], arrays[f"{folder}/{name}".lstrip("/")])
         zarr.consolidate_metadata(store)
+    if tree.attrs[VERSION_KEY] == COMPRESSED_VERSION:
+        for name in ("zarr.json", *(f"{name}/zarr.json" for name in tree.variables)):
+            shard_metadata.shorten(at / name)
 
 
 def _describe(at: Location, variable: xr.Variable, array: Sink) -> None:

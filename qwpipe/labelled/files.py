@@ -14,6 +14,7 @@ from qwpipe.engine.progress import Progress
 from qwpipe.engine.schedulers import choose_executor
 from qwpipe.engine.workspace import SUFFIX
 from qwpipe.errors import QwpipeError
+from qwpipe.io.coders import Bounded
 from qwpipe.io.formats import Format, choose_format
 from qwpipe.io.matlab import name_as_image
 from qwpipe.io.outputs import Save, add_output
@@ -22,6 +23,7 @@ from qwpipe.io.records import read_record
 from qwpipe.io.roles import BANDS_KEY, with_bands
 from qwpipe.io.zarr_reader import is_store
 from qwpipe.labelled.coefficients import Coefficients, numbered
+from qwpipe.labelled.compressing import compressible
 from qwpipe.labelled.nodata import (
     add_nodata,
     check_nodata,
@@ -162,6 +164,8 @@ def write(
     data: Any,
     path: Path,
     *,
+    snr: float | None = None,
+    tolerance: float | None = None,
     overwrite: bool = False,
     format: str | None = None,
     workers: int | None = None,
@@ -180,6 +184,11 @@ def write(
     data : DataArray, Dataset, DataTree or array_like
     path : str or path
         The suffix chooses the format. A Zarr store may be at an fsspec URL.
+    snr : float, optional
+        Compress a Zarr store with loss: in each chunk, the energy of the samples over that of their error is at
+        least this many dB. Coordinates, headers, NaN and mutes stay exact.
+    tolerance : float, optional
+        Compress a Zarr store so that no sample changes by more than this, in the data's units. With `snr`, both hold.
     overwrite : bool
         Replace an earlier output, once the new one is whole.
     format : str, optional
@@ -205,7 +214,7 @@ def write(
     (40, 50)
     """
     job = Job(choose_executor(workers, memory, scheduler), overwrite=overwrite)
-    add_output(job, prepare_save(data, path, format, storage_options, options))
+    add_output(job, prepare_save(data, path, format, storage_options, options, snr, tolerance))
     job.run(Progress())
 
 
@@ -215,11 +224,16 @@ def prepare_save(
     format: str | None,
     storage_options: Mapping[str, Any] | None,
     options: Mapping[str, Any],
+    snr: float | None = None,
+    tolerance: float | None = None,
 ) -> Save:
     if isinstance(data, str | os.PathLike):
         raise QwpipeError("write takes the data first and the path second")
     at = _locate(path, storage_options)
     chosen = choose_format(at, format)
+    if snr is not None or tolerance is not None:
+        bound = Bounded.checked(snr, tolerance)
+        return Save(compressible(data, at, chosen, bound), at, chosen, options, bound=bound)
     if isinstance(data, xr.DataTree):
         given = Coefficients.of(data, "write")
         data, frame = storable(given.tree, chosen), given.frame

@@ -18,9 +18,11 @@ from qwpipe.engine.graph import to_dask
 from qwpipe.engine.stages import Arrays, Output, Stage
 from qwpipe.engine.windows import Layout
 from qwpipe.errors import QwpipeError
+from qwpipe.io.coders import BLOSC
 from qwpipe.io.packing import Decoded, Packing, unpack_array, unpacked_attrs
 from qwpipe.io.rasters import PACKING_KEY, Labels, Unpacked
 from qwpipe.io.roles import image_axes, spectral_axis
+from qwpipe.io.shards import Shards
 from qwpipe.io.sources import lazy_of, lazy_variable
 from qwpipe.io.unmasking import undecoded
 from qwpipe.labelled.margins import find_margin
@@ -65,7 +67,11 @@ def override_nodata(array: xr.DataArray, nodata: float | str) -> xr.DataArray:
 
 def add_nodata(array: xr.DataArray, value: float) -> xr.DataArray:
     """An array of a source, with `value` as no-data too."""
-    return _masked(array, _source(array), value)
+    source = _source(array)
+    if isinstance(source, Shards) and source.coder != BLOSC and source.dtype.kind == "f":
+        # A compressed store holds NaN instead, and its error may have moved a sample onto the value.
+        return _with_source(array, Unpacked(source, Labels(None)), array.attrs)
+    return _masked(array, source, value)
 
 
 def _masked(array: xr.DataArray, source: Source, value: float | None) -> xr.DataArray:
@@ -144,14 +150,21 @@ def without_margin(array: xr.DataArray, value: float, name: object, remedy: str 
 
 def for_step(array: xr.DataArray, lazy: Lazy, step: str) -> xr.DataArray:
     """An array that did not come from `read`, with NaN for the value that it names, or that its margin holds."""
-    if (fill := fill_of(array)) is not None and not isinstance(lazy, Output | Unpacked):
-        return unpack_array(array.assign_attrs(_FillValue=fill))
+    if fill_of(array) is not None and not isinstance(lazy, Output | Unpacked):
+        return emptied(array)
     if isinstance(lazy, ArraySource):
         copied = array.copy(deep=False, data=to_dask(lazy))
         if margin := margin_of(copied):
             remedy = f"pass a DataArray whose attribute {NODATA_KEY} is another value or {NO_VALUE!r}"
             return without_margin(copied, margin, f"{step}: the array", remedy)
     return array
+
+
+def emptied(array: xr.DataArray) -> xr.DataArray:
+    """With NaN in place of its undeclared no-data value."""
+    if (fill := fill_of(array)) is None or isinstance(lazy_of(array.variable), Output | Unpacked):
+        return array
+    return unpack_array(array.assign_attrs(_FillValue=fill))
 
 
 def refilled(array: xr.DataArray) -> xr.DataArray:

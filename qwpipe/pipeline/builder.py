@@ -133,10 +133,12 @@ class Built:
     def _add(self, data: Any, step: SaveKeys) -> None:
         marked = data.copy(deep=False)
         marked.attrs = data.attrs | {PIPELINE_KEY: self._record}
-        options = {
-            key: value for key, value in step.given().items() if key not in ("path", "format", "storage_options")
-        }
-        target = add_output(self.job, files.prepare_save(marked, step.path, step.format, step.storage_options, options))
+        own = ("path", "format", "storage_options", "snr", "tolerance")
+        options = {key: value for key, value in step.given().items() if key not in own}
+        save = files.prepare_save(
+            marked, step.path, step.format, step.storage_options, options, step.snr, step.tolerance
+        )
+        target = add_output(self.job, save)
         self.outputs.append((self._place, step, target))
         self._saved.append((data, target))
 
@@ -154,6 +156,8 @@ class Built:
 
         def render(known: Mapping[str, Any]) -> str:
             facts = {"Input": redact(self.pipeline.source.path or "synthetic"), "Output": str(saved[0].at)}
+            if compression := saved[0].compression(known):
+                facts["Compressed"] = f"{compression}. This page shows the output as stored, with that error"
             outputs = {"Output": saved[0].stored(known)}
             return page.render(source, outputs, truth, facts | {"Time": self.cost()})
 

@@ -78,7 +78,7 @@ class PluginKeys(Model):
 
 
 class SaveKeys(PathModel):
-    """Write the data as it is at this point. Later steps read it back instead of computing it again."""
+    """Write the data as it is at this point. Later steps read it back, or compute it again if it was saved with loss."""
 
     path: Text
     """The file or store. Its suffix chooses the format."""
@@ -86,6 +86,10 @@ class SaveKeys(PathModel):
     """Needed only where the name does not show it."""
     storage_options: dict[str, Any] | None = None
     """Passed to fsspec for a URL; never stored or logged."""
+    snr: float | None = None
+    """Zarr: compress with loss, to at least this ratio of signal to error in each chunk, in dB."""
+    tolerance: float | None = None
+    """Zarr: compress with loss, so that no sample changes by more than this."""
     sample_format: Annotated[Literal["ibm", "float32", "float64", "int32", "int16", "int8"], AnyCase] | None = None
     """SEG-Y. Default: the input's, or float32 where that is an integer format that cannot hold the samples."""
     interleave: Annotated[Literal["bsq", "bil", "bip"], AnyCase] | None = None
