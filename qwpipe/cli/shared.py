@@ -58,6 +58,20 @@ OVERWRITE = Flag(
     "--overwrite", heading="Execution", is_flag=True, help="Replace earlier outputs once the new ones are whole."
 )
 EXECUTION = [
+    Flag(
+        "--snr",
+        heading="Compression",
+        type=float,
+        metavar="DB",
+        help="Compress a Zarr output with loss, to at least this SNR in each chunk.",
+    ),
+    Flag(
+        "--tolerance",
+        heading="Compression",
+        type=float,
+        metavar="ERROR",
+        help="Compress a Zarr output so that no sample changes by more than this.",
+    ),
     Flag("--workers", heading="Execution", type=int, metavar="N", help="Tiles to work on at once. Default: the cores."),
     Flag("--memory", heading="Execution", metavar="SIZE", help="The memory limit, such as 2GB."),
     Flag("--scheduler", heading="Execution", metavar="S", help="threads, processes, or tcp://host:8786."),
@@ -91,7 +105,10 @@ def document_of(pipeline: Any, flags: Mapping[str, Any]) -> Any:
     from qwpipe.pipeline import runner
 
     execution = {key: flags.get(key) for key in ("workers", "memory", "scheduler")}
-    return runner.prepare(pipeline, flags["overrides"], **execution)
+    document = runner.prepare(pipeline, flags["overrides"], **execution)
+    for key, value in given(snr=flags.get("snr"), tolerance=flags.get("tolerance")).items():
+        document.assign_to_last("save", key, value, f"--{key}")
+    return document
 
 
 def progress() -> Any:

@@ -17,6 +17,7 @@ Region = tuple[slice, ...]
 
 BLOCK_BYTES = 2**23
 _BRIDGED_ROWS = 16
+_SMALL_CHUNK = 2**18  # bytes
 
 
 class Lazy(Node):
@@ -43,6 +44,11 @@ class Source(Lazy):
     label = "read"
     stored_chunk: tuple[int, ...] | None = None
     """The smallest box that can be read, if that is more than one sample."""
+
+    @property
+    def has_large_chunks(self) -> bool:
+        """Whether reading a little of it decodes much, as in a compressed store."""
+        return math.prod(self.stored_chunk or ()) * self.dtype.itemsize > _SMALL_CHUNK
 
     @abstractmethod
     def read(self, region: Region) -> np.ndarray:
@@ -109,7 +115,14 @@ class Selection(Source):
         self.source, self.picks = source, tuple(picks)
         self.shape = tuple(len(pick) for pick in picks if isinstance(pick, range))
         self.dtype, self.locations = source.dtype, source.locations
-        self.block = fit_block(self.shape, self.dtype.itemsize)
+        if source.stored_chunk and source.has_large_chunks:
+            pairs = zip(source.stored_chunk, picks, strict=True)
+            self.stored_chunk = tuple(
+                max(1, min(-(-size // p.step), len(p))) for size, p in pairs if isinstance(p, range)
+            )
+        # A part seldom begins where a chunk does, so larger blocks decode fewer chunks twice.
+        limit = BLOCK_BYTES * (4 if self.stored_chunk else 1)
+        self.block = fit_block(self.shape, self.dtype.itemsize, self.stored_chunk, limit)
 
     def definition(self) -> object:
         return self.source, self.picks
@@ -117,11 +130,25 @@ class Selection(Source):
     def read(self, region: Region) -> np.ndarray:
         parts = iter(region)
         ranges = [p[next(parts)] if isinstance(p, range) else range(p, p + 1) for p in self.picks]
+        if self.stored_chunk and all(ranges) and any(r.step > 1 for r in ranges):
+            return self._thinned(ranges).reshape(extent(region))
         # Whole lines are cheap to thin out in memory; other axes skip what is not wanted.
         *leading, last = ranges
         line = slice(last.start, last[-1] + 1) if last else slice(0, 0)
         picks = [*(slice(r.start, r.stop) if r.step == 1 else np.array(r) for r in leading), line]
         return np.ascontiguousarray(take(self.source.read, picks)[..., :: last.step]).reshape(extent(region))
+
+    def _thinned(self, ranges: Sequence[range]) -> np.ndarray:
+        """Chunk by chunk, so that each is decoded once, however many of its rows are wanted."""
+        out, axes = np.empty([len(r) for r in ranges], self.dtype), []
+        for wanted, size in zip(ranges, self.source.stored_chunk or (), strict=True):
+            cuts = [0, *(np.flatnonzero(np.diff(np.array(wanted) // size)) + 1).tolist(), len(wanted)]
+            axes.append([slice(*pair) for pair in itertools.pairwise(cuts)])
+        for place in itertools.product(*axes):
+            parts = [wanted[part] for wanted, part in zip(ranges, place, strict=True)]
+            box = self.source.read(tuple(slice(part[0], part[-1] + 1) for part in parts))
+            out[place] = box[tuple(slice(None, None, part.step) for part in parts)]
+        return out
 
     def overhead(self, shape: Sequence[int]) -> int:
         sizes = iter(shape)

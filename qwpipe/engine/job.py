@@ -108,6 +108,8 @@ class Job:
             workspace.save(step.name, done, total)
             saved, when = done, time.monotonic()
 
+        if step.note and done < len(step.tiles):
+            log.info("Note: %s", step.note)
         outcomes = self.executor.map(step, known, done, self.concurrency(step))
         progress.start(step.title, done, len(step.tiles), step.nbytes)
         try:

@@ -25,15 +25,19 @@ def check_disk(targets: Sequence[Target]) -> None:
     for sharing in by_disk.values():
         folder, most, least = nearest_folder(sharing[0].at), 0, 0
         for target in sharing:
-            left = max(0, target.nbytes + scratch_bytes(target) - sum(target.workspace.folder.files().values()))
+            scratch, done = scratch_bytes(target), sum(target.workspace.folder.files().values())
+            left = max(0, target.nbytes + scratch - done)
             most += left
-            least += left // _SPARSEST if target.sparse else left
+            # The scratch of a compressed store is exact, and as large as ever.
+            least += max(left // _SPARSEST, (scratch - done) * target.is_compressed) if target.sparse else left
         free = shutil.disk_usage(folder).free
         facts = f"the outputs need up to {format_size(most)}, but the disk of {folder} has {format_size(free)} free"
         if least > free:
             raise QwpipeError(f"{facts}; make room, write to another disk, or process a part with select")
         if most > free:
-            warnings.warn(f"{facts}; they fit only if the threshold leaves few coefficients", stacklevel=2)
+            warnings.warn(
+                f"{facts}; they fit only if they compress well, or the threshold leaves few coefficients", stacklevel=2
+            )
 
 
 def memory_refusal(executor: Executor, step: Pass) -> str:

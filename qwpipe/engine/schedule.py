@@ -3,18 +3,22 @@
 import math
 from collections.abc import Callable, Iterable, Mapping
 
+import numpy as np
+
 from qwpipe.engine.arrays import BLOCK_BYTES, Lazy, Sink, Source, fit_block
 from qwpipe.engine.graph import Foreign
 from qwpipe.engine.identity import digest
 from qwpipe.engine.passes import Pass, ReducePass, WritePass
 from qwpipe.engine.stages import Output, Reduction, Stage, copy_stage
-from qwpipe.engine.windows import Input
+from qwpipe.engine.windows import Input, Listed
 
 Place = Callable[[str, Lazy, tuple[int, ...]], Sink]
 """Given an array's name, the array and the blocks that it comes in, says where to store it."""
 
 _MAX_REREADS = 6
 """A source whose chunks the tiles would decode more often than this is first copied to smaller chunks."""
+_NOTED_DECODES = 4
+_LISTED_TILES = 64  # that are looked at, to tell how their rows lie in the chunks
 
 
 class Schedule:
@@ -31,6 +35,7 @@ class Schedule:
             passes += self._prepare(stage, scratch)
             sinks = {name: (out, place(name, arrays[name], stage.outputs[out].block)) for name, out in names.items()}
             passes.append(WritePass(stage, self.stored, list(sinks.values()), target))
+            passes[-1].note = self._decoding_note(stage)
             self.stored |= {arrays[name].token: sink for name, (_, sink) in sinks.items() if sink.is_exact}
         return passes
 
@@ -76,6 +81,22 @@ class Schedule:
                 )
         return passes
 
+    def _decoding_note(self, stage: Stage) -> str | None:
+        """Where a copy would not pay, halos may still make a compressed input the slowest part."""
+        for owner, item in stage.upstream(self.stored):
+            if isinstance(item, Reduction) or item.array.token in self.stored:
+                continue
+            if isinstance(item.array, Source) and item.array.has_large_chunks:
+                overlap = math.prod(
+                    s.size / s.step for s in item.spans if s.axis is not None and s.step and owner.grid[s.axis] > 1
+                )
+                if (decodes := _rereads(owner, item) * overlap) > _NOTED_DECODES:
+                    return (
+                        f"with their halos, the tiles decode the input's chunks of {item.array.stored_chunk} up to {decodes:.0f} "
+                        "times over; larger tiles, or a copy made by qwpipe convert, would spare that"
+                    )
+        return None
+
     def _reduce(self, reduction: Reduction, scratch: Place) -> list[Pass]:
         if reduction.token in self._reduced:
             return []
@@ -92,13 +113,25 @@ def _copy_block(array: Lazy) -> tuple[int, ...]:
 
 
 def _rereads(stage: Stage, window: Input) -> float:
-    """How often, on average, the tiles decode each sample of a source that others chunked."""
+    """How often, on average, the tiles decode each sample of a source whose chunks were not cut for halos."""
     array = window.array
-    if not isinstance(array, Source) or isinstance(array, Sink) or not array.stored_chunk or stage.label == "copy":
+    if not isinstance(array, Source) or not array.stored_chunk or stage.label == "copy":
+        return 1
+    if isinstance(array, Sink) and not array.has_large_chunks:
         return 1
     factor = 1.0
     for span, chunk in zip(window.spans, array.stored_chunk, strict=True):
+        if isinstance(span, Listed) and array.has_large_chunks:
+            factor *= _listed_rereads(span, chunk)
+            continue
         tiles = 1 if span.axis is None else stage.grid[span.axis]
         aligned = span.start == 0 and span.step % chunk == 0
         factor *= min(tiles, (span.size + (0 if aligned else chunk)) / span.size)
     return factor
+
+
+def _listed_rereads(span: Listed, chunk: int) -> float:
+    bounds = span.bounds[:: -(-len(span.bounds) // _LISTED_TILES)]
+    rows = [np.arange(*pair) if span.rows is None else span.rows[slice(*pair)] for pair in bounds]
+    decoded = sum(np.unique(part // chunk).size for part in rows) * chunk
+    return min(len(span.bounds), decoded / max(1, sum(map(len, rows))))

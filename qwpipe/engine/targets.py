@@ -21,6 +21,7 @@ class Target(ABC):
     nbytes = 0
     """The output's size before compression."""
     sparse = False
+    is_compressed = False
 
     def before(self, step: Pass, known: Mapping[str, Any]) -> None:  # noqa: B027
         """Called when the passes before `step` are done."""

@@ -167,7 +167,7 @@ class CompressedTarget(StoreTarget):
             if array.dtype.kind in "iuf" and zarr_store.is_sharded(array.variable)
         }
         super().__init__(save, schedule)
-        self.sparse = True
+        self.sparse = self.is_compressed = True
 
     def _has_pass(self, name: str, variable: xr.Variable) -> bool:
         return name in self._chunkings or super()._has_pass(name, variable)
@@ -180,7 +180,7 @@ class CompressedTarget(StoreTarget):
                 continue
             if isinstance(array, Foreign) and _is_crossed(array, block):
                 passes += self._schedule.spill([array], self._scratch)
-            arrays[name] = copy_stage({name: arrays[name]}, block, "rechunk")[name]
+            arrays[name] = copy_stage({name: arrays[name]}, block, "compress")[name]
         return passes + self._schedule.store(arrays, self._place, str(self.at), self._scratch)
 
     def _place(self, name: str, array: Lazy | np.ndarray, block: tuple[int, ...]) -> Sink:

@@ -110,7 +110,9 @@ class Shards(FileSource, Sink):
         self.fill = fill_value(self.dtype) if fill is None else fill
         self._written, self._guard = block_counts(written or shape, shard), guard
         self.shard, self.chunk = tuple(map(int, shard)), tuple(map(int, chunk))
-        self.block = tuple(max(1, min(pair)) for pair in zip(self.shard, self.shape, strict=True))
+        # dask reads whole blocks, and a slice should cost only the chunks that it meets.
+        block = self.shard if coder == BLOSC else self.chunk
+        self.block = tuple(max(1, min(pair)) for pair in zip(block, self.shape, strict=True))
         self.stored_chunk = self.chunk
         self._counts = block_counts(self.shard, self.chunk)
         self.is_bare = coder != BLOSC and self.shard == self.chunk

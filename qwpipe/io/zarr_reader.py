@@ -1,6 +1,7 @@
 """Zarr in: any array, a variable of a group with its coordinates, or a whole coefficient store."""
 
 import contextlib
+import json
 import posixpath
 import warnings
 from collections.abc import Iterator, Mapping
@@ -12,8 +13,11 @@ import zarr
 from qwpipe._attributes import COMPRESSION_KEY, KIND_KEY, VERSION_KEY
 from qwpipe.engine.locations import Location
 from qwpipe.errors import QwpipeError, suggest
+from qwpipe.io.compression import in_words
 from qwpipe.io.packing import without_packing
+from qwpipe.io.shard_metadata import SHAPE_FILE
 from qwpipe.io.zarr_arrays import dim_names, open_variable, sizes_of
+from qwpipe.io.zarr_codec import QwpipeCodec
 from qwpipe.io.zarr_store import COMPRESSED_VERSION, FORMAT_VERSION, store_at
 
 _METADATA = ("zarr.json", ".zgroup", ".zarray")
@@ -46,6 +50,25 @@ def read(at: Location, *, variable: str | None = None) -> xr.DataArray | xr.Data
             groups = [path for path, node in nodes.items() if isinstance(node, zarr.Group)]
             return xr.DataTree.from_dict({f"/{path}": _dataset(at, nodes, path) for path in sorted(groups)})
         return _labelled(at, nodes, _choose(at, nodes, variable))
+
+
+def compression_of(at: Location, variable: str | None) -> str | None:
+    """The bound of the array that `read` gives, in words, with what was reached if it still is as qwpipe wrote it."""
+    with _opening(at):
+        root = zarr.open(store_at(at), mode="r", use_consolidated=False)
+        if isinstance(root, zarr.Array):
+            path, array, record = "", root, None
+        else:
+            nodes = (_nodes(at, root) or _named_nodes(at, root, variable)) | {"": root}
+            path = _choose(at, nodes, variable)
+            array, record = nodes[path], json.loads(str(root.attrs.get(COMPRESSION_KEY, "{}"))).get(path)
+        codec = getattr(array, "serializer", None)
+        if not isinstance(codec, QwpipeCodec):
+            return None
+        if record and (at / path / "c").is_listable:
+            is_ours = (at / path / SHAPE_FILE).exists() and sum((at / path / "c").files().values()) == record["bytes"]
+            record = record if is_ours else None
+        return in_words(codec.coder.bound, record)
 
 
 def _nodes(at: Location, root: zarr.Group) -> Nodes:

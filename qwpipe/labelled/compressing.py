@@ -4,6 +4,7 @@ from typing import Any
 
 import xarray as xr
 
+from qwpipe._attributes import COMPRESS
 from qwpipe.engine.locations import Location
 from qwpipe.errors import QwpipeError
 from qwpipe.io.coders import Bounded
@@ -37,4 +38,4 @@ def _marked(array: xr.DataArray, bound: Bounded) -> xr.DataArray:
         return array
     check_records(array.attrs)
     array = emptied(array)
-    return array if bound.is_exact else array.assign_attrs(with_step(array.attrs, "compress", **bound.bound))
+    return array if bound.is_exact else array.assign_attrs(with_step(array.attrs, COMPRESS, **bound.bound))

@@ -15,6 +15,7 @@ from qwpipe.io.formats import choose_format
 from qwpipe.io.roles import describe_roles
 from qwpipe.io.segy import summary
 from qwpipe.io.segy.overview import describe_geometry
+from qwpipe.io.zarr_reader import compression_of
 from qwpipe.labelled import files
 from qwpipe.labelled.coefficients import SOURCE_KEY, TILING_KEY, TRANSFORM_KEY
 from qwpipe.labelled.frame import VARIABLE
@@ -38,6 +39,9 @@ def describe(source: Mapping[str, Any]) -> str:
     lines = [f"File        {at}", f"Format      {name}"]
     if data is not None:
         lines += _coefficients(data) if isinstance(data, xr.DataTree) else _samples(data)
+        is_samples = name == "zarr" and isinstance(data, xr.DataArray)
+        if is_samples and (compression := compression_of(at, source.get("variable"))):
+            lines.append(f"Compressed  {compression}")
         for title, key in (("History", HISTORY_KEY), ("Measured", MEASURED_KEY)):
             entries = json.loads(data.attrs.get(key, "[]"))
             lines += [title] * bool(entries) + [f"  {line}" for entry in entries for line in _entry(entry)]

@@ -99,6 +99,14 @@ class Document:
         node[key] = value
         self.lines = {at: line for at, line in self.lines.items() if at[: len(place)] != place} | {place: label}
 
+    def assign_to_last(self, step: str, key: str, value: Any, label: str) -> None:
+        """Set a key of the last step of that name."""
+        steps = self.data.get("steps")
+        found = [n for n, item in enumerate(steps if isinstance(steps, list) else []) if step_name(item) == step]
+        if not found:
+            raise QwpipeError(f"{label} applies to the last {step} step, but the pipeline has none; add one")
+        self.assign(["steps", str(found[-1]), step, key], value, label)
+
 
 def parse_value(text: str, label: str) -> Any:
     """A value from the command line, as a pipeline file would hold it."""

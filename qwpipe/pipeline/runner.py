@@ -64,8 +64,11 @@ def execute(built: Built, progress: Progress) -> None:
     truth = built.truth()
     scores: dict[Location, tuple[float, ...]] = {}
 
+    compressed: dict[Location, str | None] = {}
+
     def inspect(known: Mapping[str, Any]) -> None:
         for place, _, target in built.outputs:
+            compressed[target.at] = target.compression(known)
             data = target.save.data
             restored = (
                 isinstance(data, xr.DataArray) and data.name == built.source.name and data.data is not built.source.data
@@ -77,8 +80,11 @@ def execute(built: Built, progress: Progress) -> None:
     built.job.run(progress, inspect)
     for _, _, target in built.outputs:
         log.info("Wrote %s", target.at)
+        if compressed.get(target.at):
+            log.info("Compressed %s", compressed[target.at])
         if target.at in scores:
-            log.info("SNR against the known truth: %.2f dB before, %.2f dB after", *scores[target.at])
+            stored = ", with the error of compression" * target.is_compressed
+            log.info("SNR against the known truth: %.2f dB before, %.2f dB after%s", *scores[target.at], stored)
     for _, report in built.reports:
         log.info("Report: %s", report.at)
 

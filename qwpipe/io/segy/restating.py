@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from qwpipe._attributes import HISTORY_KEY
+from qwpipe._attributes import COMPRESS, HISTORY_KEY
 from qwpipe.io.segy import file_header, samples
 from qwpipe.io.segy import words as w
 from qwpipe.io.segy.axis_export import Axis
@@ -42,7 +42,7 @@ class Restatement:
             or self.converts
             or new_format
             or past.get("corrected")
-            or json.loads(array.attrs.get(HISTORY_KEY, "[]"))
+            or any(entry["step"] != COMPRESS for entry in json.loads(array.attrs.get(HISTORY_KEY, "[]")))
             or math.prod(array.shape[:-1]) != past["cells"]
         )
         self.mends = bool(past.get("overruled")) and not self.is_copy
