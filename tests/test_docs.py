@@ -55,6 +55,17 @@ def test_the_walk_throughs_run(name, made):
     assert Path(made).stat().st_size
 
 
+def test_the_examples_of_compression_run():
+    survey = 50 * cube(9, 9, 40).values
+    write_cube("survey.sgy", survey)
+    (_, lines), (_, code) = blocks("docs/compression.md")
+    for line in lines.splitlines():
+        command(line)
+    exec(code, {})
+    assert 0 < np.abs(qwpipe.read("close.zarr").values - survey).max() <= 0.5
+    assert qwpipe.read("clean.sgy").shape == survey.shape
+
+
 def test_the_readmes_line_for_a_survey():
     write_cube("survey.sgy", cube(9, 9, 40).values)
     (line,) = [
