@@ -12,10 +12,13 @@ from qwpipe.codec.coefficients import LONGEST_SPECTRUM, VECTOR_BITS, Axis, Quant
 
 _USUAL_WINDOW, _WINDOWS = 32, (1, 8, 16, 32, 64)
 _SPATIAL_WINDOW = 16
-_ROUNDING = 0.38  # below a half: a coefficient that barely reaches the next step is not worth its bits
+_ROUNDING = 0.4  # below a half: a coefficient that barely reaches the next step is not worth its bits
 _TRIED = 2**16  # coefficients, on which windows and steps are compared
+_PRIMES = (1, 7, 23, 37, 101, 499)  # strides, which seldom keep to one band
 _LONGER = 0.004  # the share that a window twice as long must save: its coefficients say less of their neighbours
-_FAINTEST = 0.03  # a component's energy, over that of a step
+_CHANGE = 0.005  # and any other than the usual one, for the time that it takes
+_FAINTEST = 0.9  # a component's energy, over the error in those that are coded
+_WORTHWHILE = 0.9  # what components may cost, beside cosines
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,9 +31,10 @@ class Analysis:
     @classmethod
     def of(cls, block: np.ndarray, error: float, spectral: int | None) -> "Analysis":
         """Of a block whose peak is near 1, which is changed, for a mean square `error`."""
-        axes, lost = [_windowed(n, _USUAL_WINDOW if spectral is None else _SPATIAL_WINDOW) for n in block.shape], 0.0
-        if spectral is not None and 2 < block.shape[spectral] <= min(LONGEST_SPECTRUM, block.size**0.5 / 2):
-            axes[spectral], block, lost = _decorrelated(block, spectral, error)
+        axes, lost = [_windowed(length, _USUAL_WINDOW) for length in block.shape], 0.0
+        if spectral is not None and (found := _decorrelated(block, spectral, error)):
+            axes = [_windowed(length, _SPATIAL_WINDOW) for length in block.shape]
+            axes[spectral], block, lost = found
         free = [n for n, axis in enumerate(axes) if axis.length > 1 and not axis.vectors]
         for n in free:
             block = axes[n].basis.analyze(block, n)
@@ -52,7 +56,7 @@ class Analysis:
         return step
 
     def quantised(self, step: float, exponent: int) -> Quantised | None:
-        """None if the step is too fine."""
+        """None if the step is too fine. The block was divided by 2^`exponent`."""
         flat = self.coefficients.reshape(-1)
         if not max(flat.max(), -flat.min()) < step * (entropy.LARGEST - 2):
             return None
@@ -65,7 +69,7 @@ class Analysis:
         axes = tuple(replace(axis, bands=count) for axis, count in zip(self.axes, bands, strict=True))
         kept = np.ascontiguousarray(windows[:, : bands[0], :, : bands[1], :, : bands[2]])
         return Quantised(
-            axes, kept.reshape([a.windows * a.bands for a in axes]), step, exponent, lean, flat.itemsize > 4
+            axes, kept.reshape([a.windows * a.bands for a in axes]), math.ldexp(step, exponent), lean, flat.itemsize > 4
         )
 
 
@@ -80,46 +84,64 @@ def _windowed(length: int, size: int) -> Axis:
 
 def _some(coefficients: np.ndarray) -> np.ndarray:
     flat = coefficients.reshape(-1)
-    return flat if flat.size <= _TRIED else flat[np.arange(_TRIED) * 2_654_435_761 % flat.size]
+    return np.ascontiguousarray(flat[:: next(n for n in _PRIMES if n == _PRIMES[-1] or flat.size < n * 2 * _TRIED)])
+
+
+def _some_lines(block: np.ndarray, n: int) -> np.ndarray:
+    """Along axis `n`, as columns."""
+    lines = block.reshape(math.prod(block.shape[:n]), block.shape[n], -1)
+    count = len(lines) * lines.shape[2]
+    chosen = np.arange(min(count, max(64, _TRIED // block.shape[n]))) * 2_654_435_761 % count
+    return np.ascontiguousarray(lines[chosen // lines.shape[2], :, chosen % lines.shape[2]].T)
+
+
+def _cost(coefficients: np.ndarray, step: float) -> float:
+    """About the bits that they take."""
+    return float(np.log2(1 + np.square(coefficients * coefficients.dtype.type(2 / step))).sum(dtype=float)) / 2
 
 
 def _best_windows(block: np.ndarray, n: int, usual: Axis, step: float) -> Axis:
-    """By the sum of log(1 + size / step) over some lines, whose other axes are transformed."""
-    lines = block.reshape(int(np.prod(block.shape[:n])), block.shape[n], -1)
-    count = len(lines) * lines.shape[2]
-    outer, inner = np.divmod(
-        np.arange(min(count, max(64, _TRIED // usual.length))) * 2_654_435_761 % count, lines.shape[2]
-    )
-    samples = usual.basis.synthesize(np.ascontiguousarray(lines[outer, :, inner].T), 0)
+    """For a block whose axes are all transformed."""
+    samples = usual.basis.synthesize(_some_lines(block, n), 0)
 
     def cost(axis: Axis) -> float:
-        sizes = np.square(axis.basis.analyze(samples.copy(), 0) * samples.dtype.type(2 / step))
-        return float(np.log1p(sizes).sum(dtype=float)) * (1 + _LONGER * np.log2(axis.bands))
+        handicap = _LONGER * math.log2(axis.bands) + _CHANGE * (axis.windows != usual.windows)
+        return _cost(axis.basis.analyze(samples.copy(), 0), step) * (1 + handicap)
 
     return min({axis.windows: axis for axis in (_windowed(usual.length, size) for size in _WINDOWS)}.values(), key=cost)
 
 
-def _decorrelated(block: np.ndarray, n: int, error: float) -> tuple[Axis, np.ndarray, float]:
-    """The axis of principal components, the block in them, and the energy that they leave."""
-    moved = np.moveaxis(block, n, -1)
-    spectra = moved.reshape(-1, block.shape[n])
+def _decorrelated(block: np.ndarray, n: int, error: float) -> tuple[Axis, np.ndarray, float] | None:
+    """The axis of principal components, the block in them, and the energy that they leave. None if they do not pay."""
+    moved, length = np.moveaxis(block, n, -1), block.shape[n]
+    if not 2 < length <= min(LONGEST_SPECTRUM, block.size / length):
+        return None
+    spectra = moved.reshape(-1, length).astype(float if error < 1e-7 else block.dtype, copy=False)
     with _blas.one_thread():
-        precise = spectra.astype(float) if error < 1e-6 else spectra
-        energies, vectors = np.linalg.eigh((precise.T @ precise).astype(float) / len(spectra))
-        energies, vectors = energies[::-1].clip(0), vectors[:, ::-1].T
-        level = _water_level(energies, error)
-        count = max(1, np.count_nonzero(energies > _FAINTEST * 12 * level))
-        # A component is worth as many bits as make its rounding cost what a coefficient's does.
-        bits = np.rint(np.log2(1 + energies[:count] * len(spectra) / (12 * level)) / 2).clip(1, VECTOR_BITS)
-        stored = Vectors(np.rint(vectors[:count] * 2 ** bits[:, None]).astype(np.int16), bits.astype(int))
-        rows = stored.numbers / 2 ** bits[:, None]
-        made = precise @ np.linalg.pinv(rows).astype(precise.dtype)
-        left = precise - made @ rows.astype(precise.dtype)
-    made = np.moveaxis(made.reshape(*moved.shape[:-1], count), -1, n)
-    return (
-        Axis(block.shape[n], 1, int(count), stored),
-        np.ascontiguousarray(made, block.dtype),
-        float(np.square(left).sum(dtype=float)),
+        stored, step = _components(spectra, error)
+        rows, some = stored.numbers / 2 ** stored.bits[:, None], _some_lines(block, n)
+        inverse = np.linalg.solve(rows @ rows.T + 1e-9 * np.eye(len(rows)), rows).astype(spectra.dtype)
+        plain = _cost(_windowed(length, _USUAL_WINDOW).basis.analyze(some.copy(), 0), step)
+        if _cost(inverse @ some, step) + 4 * rows.size * some.size / block.size > _WORTHWHILE * plain:
+            return None
+        made = spectra @ inverse.T
+        left = spectra - made @ rows.astype(spectra.dtype)
+        lost = float(np.einsum("ij,ij->i", left, left).sum(dtype=float))
+    made = np.moveaxis(made.reshape(*moved.shape[:-1], -1), -1, n)
+    return Axis(length, 1, len(rows), stored), np.ascontiguousarray(made, block.dtype), lost
+
+
+def _components(spectra: np.ndarray, error: float) -> tuple[Vectors, float]:
+    """Those worth keeping, and about the step that they will have."""
+    energies, vectors = np.linalg.eigh((spectra.T @ spectra).astype(float) / len(spectra))
+    energies, vectors = energies[::-1].clip(0), vectors[:, ::-1].T
+    level = _water_level(energies, error)
+    count = max(1, int(np.count_nonzero(energies > _FAINTEST * level)))
+    # A component is worth as many bits as make its rounding cost what a coefficient's does.
+    bits = np.rint(np.log2(1 + energies[:count] * len(spectra) / (12 * level)) / 2).clip(1, VECTOR_BITS)
+    bits = np.maximum(bits, math.ceil(math.log2(len(energies)) / 2))
+    return Vectors(np.rint(vectors[:count] * 2 ** bits[:, None]).astype(np.int16), bits.astype(int)), math.sqrt(
+        12 * level
     )
 
 

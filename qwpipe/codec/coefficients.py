@@ -1,5 +1,6 @@
 """A block as quantised coefficients: what is stored of it, and the samples that this stands for."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -47,8 +48,11 @@ class Axis:
         return stream.numbers(0, self.bands) + stream.planes(bits.astype(np.uint8)) + stream.planes(steps)
 
     @classmethod
-    def decode(cls, reader: Reader, length: int) -> "Axis":
+    def decode(cls, reader: Reader, length: int, size: int) -> "Axis":
+        """Of a block of `size` samples. The limits keep what a lie can ask for near to that size."""
         windows = reader.number(length)
+        require(windows in (0, 1, length) or length // windows >= 4, "its windows are too short")
+        require(windows or length**2 <= size, "its components are larger than it")
         widest = -(-length // max(windows, 1))
         require(widest <= (bases.LONGEST_WINDOW if windows else LONGEST_SPECTRUM), "its windows are too long")
         bands = reader.number(widest, 1)
@@ -64,35 +68,30 @@ class Quantised:
     axes: tuple[Axis, ...]
     values: np.ndarray
     step: float
-    """In units of 2^`exponent`, in which the samples are near 1."""
-    exponent: int
+    """In the data's units."""
     lean: int
     """The 256ths of a step by which a value of ±1 is nearer to zero."""
     precise: bool
     """Whether the sums are taken in float64."""
 
     def samples(self) -> np.ndarray:
+        """In steps."""
         block = _buffers.empty(self.values.shape, np.float64 if self.precise else np.float32)
         _sizes(self.values.reshape(-1), block.dtype.type(1 - self.lean / 256), block.reshape(-1))
         for axis in (2, 1, 0):
             block = self.axes[axis].basis.synthesize(block, axis) if self.axes[axis].length > 1 else block
         return block
 
-    @property
-    def unit(self) -> float:
-        """What one of `samples` is in the data's units."""
-        return float(np.ldexp(self.step, self.exponent))
-
     def encode(self) -> bytes:
-        head = stream.real(self.unit) + stream.numbers(self.lean, self.precise) + b"".join(map(Axis.encode, self.axes))
+        head = stream.real(self.step) + stream.numbers(self.lean, self.precise) + b"".join(map(Axis.encode, self.axes))
         return head + entropy.encode(self.values, _bands(self.axes))
 
     @classmethod
     def decode(cls, reader: Reader, shape: tuple[int, ...]) -> "Quantised":
-        unit, lean, precise = reader.real(), reader.number(128), bool(reader.number(1))
-        axes = tuple(Axis.decode(reader, length) for length in shape)
+        step, lean, precise = reader.real(), reader.number(128), bool(reader.number(1))
+        axes = tuple(Axis.decode(reader, length, math.prod(shape)) for length in shape)
         values = entropy.decode(reader, tuple(axis.windows * axis.bands for axis in axes), _bands(axes))
-        return cls(axes, values, unit, 0, lean, precise)
+        return cls(axes, values, step, lean, precise)
 
 
 def _bands(axes: tuple[Axis, ...]) -> np.ndarray:

@@ -1,11 +1,12 @@
-"""The size that a coefficient is expected to have, from those before it. Integers only.
+"""The size that a coefficient is expected to have, from the rows before its own. Integers only.
 
-Coefficients come row by row of a 3D array. Each leaves two numbers for later ones, in sixteenths: its size, and a blend
-of that with what was expected of it, which carries the sizes of all that came before.
+Each coefficient leaves two numbers for later rows, in sixteenths: its size, and a blend of that with what was expected
+of it, which carries the sizes of all that came before. Nothing in a row depends on the row itself, so it is vectorised.
 """
 
 import numpy as np
 
+from qwpipe import _buffers
 from qwpipe._jit import inlined, kernel
 
 SIZE, BLEND = 0, 1
@@ -13,94 +14,94 @@ SIZE, BLEND = 0, 1
 NEIGHBOURS = np.array(
     [
         (SIZE, 0, 0, 0, -1, 0),
-        (BLEND, 0, 0, 0, -1, 0),
+        (BLEND, 0, 0, 0, -1, -1),
         (BLEND, 0, 0, 0, -1, 1),
         (SIZE, 0, 0, 0, -2, 0),
         (BLEND, 0, 0, -1, 0, 0),
+        (BLEND, 0, 0, -1, 1, 0),
         (SIZE, 0, -1, 0, 0, 0),
-        (BLEND, 0, -1, 0, 0, 0),
+        (BLEND, 0, -1, 0, 0, -1),
+        (BLEND, 0, -1, 0, 0, 1),
         (BLEND, 0, -1, 0, 1, 0),
         (SIZE, 0, -2, 0, 0, 0),
         (BLEND, -1, 0, 0, 0, 0),
     ]
 )
-ABOVE = len(NEIGHBOURS)
-WEIGHTS = ABOVE + 3
-"""The last three, in 256ths, are for the row itself: the two bands before, and the same band of the window before."""
-USUAL_WEIGHTS = np.array([18, 30, 12, 12, 30, 20, 34, 20, 12, 26, 24, 4, 14])
+COUNT = len(NEIGHBOURS)
+USUAL_WEIGHTS = np.array([24, 26, 18, 12, 22, 22, 24, 14, 16, 32, 14, 32])
 LARGEST = 2**14  # a size counts as no more
 CONTEXTS = 24
-_TOP = 2**14  # an expected size of 4, from which the lowest bits are sent as they are
+_TOP = 14  # from an expected size of 4, the lowest bits are sent as they are
 
 
 def history(shape: tuple[int, ...]) -> np.ndarray:
-    """(which number, first axis, second axis, row), with one spare place at the end of each row."""
-    return np.zeros((2, shape[0], shape[1], shape[2] + 1), np.int32)
+    """(which number, first axis, second axis, row), with a spare place at both ends of each row."""
+    return _buffers.zeros((2, shape[0], shape[1], shape[2] + 2), np.int32)
 
 
 @inlined
-def _has(index: int, length: int, bands: int, windows: int, step: int) -> bool:
-    return 0 <= index % bands + step < bands and 0 <= index + windows * bands < length
-
-
-@kernel
-def find_rows(past: np.ndarray, bands: np.ndarray, i: int, j: int, places: np.ndarray) -> None:
-    """Where in the flat `past` each neighbour's row starts, or -1."""
+def expect_row(
+    past: np.ndarray, bands: np.ndarray, weights: np.ndarray, i: int, j: int, work: np.ndarray, out: np.ndarray
+) -> None:
+    """In 4096ths. The weights of the neighbours that are absent go to the others. `work` is (2, COUNT)."""
     _, first, second, width = past.shape
-    for n in range(ABOVE):
-        which, window_0, band_0, window_1, band_1, along = NEIGHBOURS[n]
-        places[n] = -1
-        if _has(i, first, bands[0], window_0, band_0) and _has(j, second, bands[1], window_1, band_1):
-            row = (which * first + i + window_0 * bands[0] + band_0) * second + j + window_1 * bands[1] + band_1
-            places[n] = row * width + along
+    band_0, band_1, present, total = i % bands[0], j % bands[1], 0, 0
+    for n in range(COUNT):
+        row_0 = i + NEIGHBOURS[n, 1] * bands[0] + NEIGHBOURS[n, 2]
+        row_1 = j + NEIGHBOURS[n, 3] * bands[1] + NEIGHBOURS[n, 4]
+        in_window = 0 <= band_0 + NEIGHBOURS[n, 2] < bands[0] and 0 <= band_1 + NEIGHBOURS[n, 4] < bands[1]
+        exists = in_window and row_0 >= 0 and row_1 >= 0
+        work[0, n] = (
+            ((NEIGHBOURS[n, 0] * first + row_0) * second + row_1) * width + 1 + NEIGHBOURS[n, 5] if exists else 0
+        )
+        work[1, n] = weights[n] if exists else 0
+        present, total = present + work[1, n], total + weights[n]
+    if 0 < present < total:
+        for n in range(COUNT):
+            work[1, n] = work[1, n] * total // present
+    out[:] = 0
+    for n in range(0, COUNT, 6):
+        if work[1, n] | work[1, n + 1] | work[1, n + 2] | work[1, n + 3] | work[1, n + 4] | work[1, n + 5]:
+            _add_six(past.reshape(-1), work[0, n:], work[1, n:], out)
 
 
 @kernel
-def expect_row(past: np.ndarray, places: np.ndarray, weights: np.ndarray, scaled: np.ndarray, out: np.ndarray) -> None:
-    """What earlier rows say, in 4096ths. The weights of those that are absent go to the others, in `scaled`."""
-    flat, present = past.reshape(-1), 0
-    for n in range(WEIGHTS):
-        scaled[n] = weights[n] if n >= ABOVE or places[n] >= 0 else 0
-        present += scaled[n]
-    total = weights.sum()
-    for n in range(WEIGHTS):
-        scaled[n] = scaled[n] * total // max(present, 1)
-    out[:] = 0
-    for n in range(ABOVE):
-        if scaled[n]:
-            row, weight = flat[places[n] :], np.int32(scaled[n])
-            for k in range(len(out)):
-                out[k] += weight * row[k]
-
-
-@inlined
-def expected_at(above: np.ndarray, sizes: np.ndarray, k: int, band: int, bands: int, scaled: np.ndarray) -> int:
-    last = sizes[np.uintp(k - bands)] if k >= bands else above[np.uintp(k)] >> 8
-    one = sizes[np.uintp(k - 1)] if band > 0 else last
-    two = sizes[np.uintp(k - 2)] if band > 1 else one
-    return above[np.uintp(k)] + scaled[ABOVE] * one + scaled[ABOVE + 1] * two + scaled[ABOVE + 2] * last
+def _add_six(past: np.ndarray, places: np.ndarray, weights: np.ndarray, out: np.ndarray) -> None:
+    a, b, c = past[places[0] :], past[places[1] :], past[places[2] :]
+    d, e, f = past[places[3] :], past[places[4] :], past[places[5] :]
+    u, v, w, x, y, z = weights[0], weights[1], weights[2], weights[3], weights[4], weights[5]
+    for k in range(len(out)):
+        out[k] += u * a[k] + v * b[k] + w * c[k] + x * d[k] + y * e[k] + z * f[k]
 
 
 @inlined
 def context_of(expected: int) -> tuple[int, int]:
     """The context, two to an octave; and how many low bits go as they are."""
-    shift = 0
-    while expected >= _TOP:
-        expected, shift = expected >> 1, shift + 1
-    context = _BY_SIZE[np.uintp(expected >> 3)]
-    return context + 2 * (shift > 0), shift
+    shift = int(_SHIFTS[np.uintp(expected >> _TOP)])
+    return _BY_SIZE[np.uintp(expected >> shift + 3)] + 2 * (shift > 0), shift
 
 
-@inlined
-def remember(past: np.ndarray, i: int, j: int, k: int, size: int, expected: int) -> None:
-    sixteenths = min(size, LARGEST) << 4
-    past[SIZE, i, j, np.uintp(k)] = sixteenths
-    past[BLEND, i, j, np.uintp(k)] = min((3 * expected + (sixteenths << 8) + 512) >> 10, LARGEST << 4)
+@kernel
+def remember_row(past: np.ndarray, bands: int, i: int, j: int, row: np.ndarray, expected: np.ndarray) -> None:
+    """The blend also takes in the same band of the windows on both sides; where there is none, the size itself."""
+    count, most = len(row), np.int32(LARGEST)
+    sizes, blends = past[SIZE, i, j][1:-1], past[BLEND, i, j][1:-1]
+    for k in range(count):
+        sizes[k] = min(np.int32(abs(row[k])), most) << 4
+        blends[k] = np.int32(expected[k] >> 6) + np.int32(4 * sizes[k])
+    earlier, later, later_blends = sizes[: count - bands], sizes[bands:], blends[bands:]
+    for k in range(count - bands):
+        blends[k] += np.int32(later[k] - earlier[k]) >> 1
+    for k in range(count - bands):
+        later_blends[k] -= np.int32(later[k] - earlier[k]) >> 1
+    for k in range(count):
+        blends[k] = min(np.int32(blends[k] + 4) >> 3, most << 4)
 
 
-def _context(eighth: int) -> int:
-    octave = eighth.bit_length()
-    return eighth if eighth < 2 else 2 * octave - 2 + (eighth >> (octave - 2) & 1)
+def _context(eighths: int) -> int:
+    octave = eighths.bit_length()
+    return eighths if eighths < 2 else 2 * octave - 2 + (eighths >> (octave - 2) & 1)
 
 
-_BY_SIZE = np.array([_context(n) for n in range(_TOP >> 3)], np.uint8)
+_BY_SIZE = np.array([_context(n) for n in range(1 << _TOP - 3)], np.uint8)
+_SHIFTS = np.array([n.bit_length() for n in range(2**12 + 1)], np.int8)

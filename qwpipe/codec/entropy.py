@@ -6,19 +6,10 @@ a size beyond the last token, and the sign.
 
 import numpy as np
 
+from qwpipe import _buffers
 from qwpipe._jit import inlined, kernel
 from qwpipe.codec import contexts, stream
-from qwpipe.codec.contexts import (
-    ABOVE,
-    CONTEXTS,
-    SIZE,
-    WEIGHTS,
-    context_of,
-    expect_row,
-    expected_at,
-    find_rows,
-    remember,
-)
+from qwpipe.codec.contexts import CONTEXTS, COUNT, context_of, expect_row, remember_row
 from qwpipe.codec.stream import Reader, require
 
 LARGEST = 2**24
@@ -26,31 +17,35 @@ LARGEST = 2**24
 TOKENS = 20
 _BITS = 12  # of the frequencies
 _TOTAL, _LOW = 1 << _BITS, 1 << 16
-_HEAVIEST = 512  # the sum of the weights
+_HEAVIEST = 256  # the sum of the weights, at which an expected size still fits 27 bits
 _PAD = 16  # bytes, more than one coefficient can take of either stream
 
 
 def encode(values: np.ndarray, bands: np.ndarray) -> bytes:
     """`values` are 3D int32, and `bands` says how many each axis has in a window."""
     weights = contexts.USUAL_WEIGHTS
-    symbols, plain = np.empty(values.size, np.uint16), np.empty(4 * values.size + _PAD, np.uint8)
+    symbols, plain = np.empty(values.size, np.uint16), _buffers.empty([values.size + 1], np.uint32)
     used = _tokenise(values, bands, weights, contexts.history(values.shape), symbols, plain)
     codes = _codes(_count(symbols).reshape(CONTEXTS, TOKENS))
-    words = np.empty(values.size + 2, np.uint16)
+    words = np.empty(values.size + 3, np.uint16)
     first = _encode(symbols, *_frequencies(codes), words)
     tables = stream.planes(np.concatenate([weights.astype(np.uint8), codes.ravel()]))
-    return tables + stream.blob(words[first:].astype("<u2").tobytes()) + stream.blob(plain[:used].tobytes())
+    return (
+        tables
+        + stream.blob(words[first:].astype("<u2").tobytes())
+        + stream.blob(plain[: used // 4 + 1].astype("<u4").tobytes()[:used])
+    )
 
 
 def decode(reader: Reader, shape: tuple[int, ...], bands: np.ndarray) -> np.ndarray:
-    weights, codes = np.split(reader.planes(WEIGHTS + CONTEXTS * TOKENS, np.uint8), [WEIGHTS])
+    weights, codes = np.split(reader.planes(COUNT + CONTEXTS * TOKENS, np.uint8), [COUNT])
     require(weights.sum(dtype=int) <= _HEAVIEST, "its weights are too large")
     counts, starts = _frequencies(codes.reshape(CONTEXTS, TOKENS))
     coded, plain = reader.blob(), reader.blob()
     require(len(coded) >= 4 and len(coded) % 2 == 0, "its tokens are cut short")
     words, bits = (np.frombuffer(bytearray(part) + bytes(_PAD), np.uint8) for part in (coded, plain))
     tokens = np.repeat(np.tile(np.arange(TOKENS, dtype=np.uint8), CONTEXTS), counts).reshape(CONTEXTS, _TOTAL)
-    values, past = np.empty(shape, np.int32), contexts.history(shape)
+    values, past = _buffers.empty(shape, np.int32), contexts.history(shape)
     streams = (words.view("<u2").astype(np.uint16, copy=False), len(coded) // 2, bits, len(plain))
     sound = _decode(*streams, tokens, counts, starts, bands, weights.astype(np.int64), past, values)
     require(sound, "its coefficients do not end where its bytes do")
@@ -87,29 +82,27 @@ def _tokenise(
     values: np.ndarray, bands: np.ndarray, weights: np.ndarray, past: np.ndarray, symbols: np.ndarray, plain: np.ndarray
 ) -> int:
     """Fill `past`, `symbols` with context · TOKENS + token, and `plain`; return how many bytes of that are used."""
-    places, scaled, above = np.empty(ABOVE, np.int64), np.empty(WEIGHTS, np.int64), np.empty(values.shape[2], np.int32)
-    held, count, used, done = 0, 0, 0, 0
+    work, expected = np.empty((2, COUNT), np.int64), np.empty(values.shape[2], np.int32)
+    held, count, used, done = np.int64(0), np.int64(0), 0, 0
     for i in range(values.shape[0]):
         for j in range(values.shape[1]):
-            find_rows(past, bands, i, j, places)
-            expect_row(past, places, weights, scaled, above)
-            row, sizes, band = values[i, j], past[SIZE, i, j], 0
+            expect_row(past, bands, weights, i, j, work, expected)
+            row = values[i, j]
             for k in range(len(row)):
-                expected, size = expected_at(above, sizes, k, band, bands[2], scaled), np.int64(abs(row[k]))
-                context, shift = context_of(expected)
+                size = np.int64(abs(row[k]))
+                context, shift = context_of(expected[k])
                 token = min(size >> shift, TOKENS - 1)
                 symbols[np.uintp(done + k)] = context * TOKENS + token
                 if token == TOKENS - 1:
                     held, count = held | ((size >> shift) - token) << count, count + 24 - shift
                 held, count = held | (size & ((1 << shift) - 1)) << count, count + shift
                 held, count = held | np.int64(row[k] < 0) << count, count + (size > 0)
-                while count >= 8:
-                    plain[np.uintp(used)], held, count, used = held & 255, held >> 8, count - 8, used + 1
-                remember(past, i, j, k, size, expected)
-                band = band + 1 if band + 1 < bands[2] else 0
+                if count >= 32:
+                    plain[np.uintp(used)], held, count, used = held, held >> 32, count - 32, used + 1
+            remember_row(past, bands[2], i, j, row, expected)
             done += len(row)
     plain[used] = held
-    return used + (count > 0)
+    return int(4 * used + (count + 7) // 8)
 
 
 @kernel
@@ -118,9 +111,9 @@ def _encode(symbols: np.ndarray, counts: np.ndarray, starts: np.ndarray, words: 
     state, at = np.uint32(_LOW), len(words)
     for n in range(len(symbols) - 1, -1, -1):
         count = np.uint32(counts[symbols[n]])
-        if state >> (32 - _BITS) >= count:
-            at -= 1
-            words[at], state = state & 0xFFFF, np.uint32(state >> 16)
+        full = state >> (32 - _BITS) >= count
+        words[np.uintp(at - 1)] = state
+        state, at = np.uint32(state >> 16 * full), at - full
         whole = np.uint32(state // count)
         state = np.uint32(state + whole * (_TOTAL - count) + starts[symbols[n]])
     words[at - 1], words[at - 2] = state & 0xFFFF, state >> 16
@@ -128,7 +121,7 @@ def _encode(symbols: np.ndarray, counts: np.ndarray, starts: np.ndarray, words: 
 
 
 @inlined
-def _peek(plain: np.ndarray, bit: int) -> int:
+def _peek(plain: np.ndarray, bit: int) -> np.int64:
     """At least 25 bits from there on."""
     at = np.uintp(bit >> 3)
     low = np.int64(plain[at]) | np.int64(plain[at + np.uintp(1)]) << 8
@@ -150,16 +143,14 @@ def _decode(
     values: np.ndarray,
 ) -> bool:
     """Tells whether both streams were used up exactly. Neither is read beyond its padding."""
-    places, scaled, above = np.empty(ABOVE, np.int64), np.empty(WEIGHTS, np.int64), np.empty(values.shape[2], np.int32)
+    work, expected = np.empty((2, COUNT), np.int64), np.empty(values.shape[2], np.int32)
     state, at, bit = np.int64(words[0]) << 16 | np.int64(words[1]), 2, 0
     for i in range(values.shape[0]):
         for j in range(values.shape[1]):
-            find_rows(past, bands, i, j, places)
-            expect_row(past, places, weights, scaled, above)
-            row, sizes, band = values[i, j], past[SIZE, i, j], 0
+            expect_row(past, bands, weights, i, j, work, expected)
+            row = values[i, j]
             for k in range(len(row)):
-                expected = expected_at(above, sizes, k, band, bands[2], scaled)
-                context, shift = context_of(expected)
+                context, shift = context_of(expected[k])
                 slot = state & (_TOTAL - 1)
                 token = np.int64(tokens[np.uintp(context), np.uintp(slot)])
                 symbol = np.uintp(context * TOKENS + token)
@@ -173,6 +164,5 @@ def _decode(
                 row[k], bit = -size if bits >> shift & 1 else size, bit + shift + (size > 0)
                 if at > word_count or bit > 8 * byte_count:
                     return False
-                remember(past, i, j, k, size, expected)
-                band = band + 1 if band + 1 < bands[2] else 0
+            remember_row(past, bands[2], i, j, row, expected)
     return state == _LOW and at == word_count and (bit + 7) >> 3 == byte_count

@@ -1,5 +1,6 @@
 """The samples that come back exactly: NaN, infinities, mutes, dead traces, and the fill value of a margin."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -36,6 +37,12 @@ class Fixed:
         used = [np.flatnonzero(coded.any(axis=tuple({0, 1, 2} - {axis}))) for axis in range(3)]
         return tuple(slice(int(at[0]), int(at[-1]) + 1) if at.size else slice(0, 0) for at in used)
 
+    def covers_all_but(self, box: tuple[slice, ...], shape: tuple[int, ...]) -> bool:
+        outside = math.prod(shape) - math.prod(part.stop - part.start for part in box)
+        if self.marks is None or not outside:
+            return not outside
+        return bool(np.count_nonzero(self.marks) - np.count_nonzero(self.marks[box]) == outside)
+
     def encode(self) -> bytes:
         if self.marks is None:
             return stream.number(0)
@@ -47,7 +54,7 @@ class Fixed:
 
     @classmethod
     def decode(cls, reader: Reader, shape: tuple[int, ...], dtype: np.dtype) -> "Fixed":
-        size, count = int(np.prod(shape)), reader.number(_MOST_VALUES)
+        size, count = math.prod(shape), reader.number(_MOST_VALUES)
         if not count:
             return cls(np.zeros(0, dtype), None)
         length = reader.number(size, 1)
@@ -61,7 +68,7 @@ class Fixed:
 
 
 def _candidates(block: np.ndarray) -> list[tuple[float, np.ndarray]]:
-    found = [(0, _in_runs(block == 0))]
+    found: list[tuple[float, np.ndarray]] = [(0, _in_runs(block == 0))]
     found += [(value, block == value) for value in _fill_values(block)]
     if block.dtype.kind == "f" and not np.isfinite([block.min(), block.max()]).all():
         found += [(np.nan, np.isnan(block)), (np.inf, block == np.inf), (-np.inf, block == -np.inf)]

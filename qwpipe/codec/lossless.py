@@ -6,7 +6,7 @@ Regular trace headers and map coordinates have nearly constant steps, and so cos
 import numpy as np
 
 from qwpipe.codec import stream
-from qwpipe.codec.stream import Reader
+from qwpipe.codec.stream import Reader, require
 
 _DECIMALS = 6
 _TRIED = 2**16  # samples, on which the axis of the steps is chosen
@@ -15,7 +15,7 @@ _TRIED = 2**16  # samples, on which the axis of the steps is chosen
 def encode(block: np.ndarray) -> bytes:
     """`block` is 3D."""
     decimals, whole = _as_integers(block)
-    part = whole[: max(1, _TRIED // whole[0].size), : max(2, _TRIED // whole.shape[2])]
+    part = whole[: max(8, _TRIED // whole[0].size), : max(8, _TRIED // 4 // whole.shape[2]), :_TRIED]
     way = min(range(4), key=lambda way: len(stream.planes(_steps(part, way))))
     return stream.numbers(decimals, way) + stream.planes(_steps(whole, way))
 
@@ -26,6 +26,7 @@ def decode(reader: Reader, shape: tuple[int, ...], dtype: np.dtype) -> np.ndarra
     steps = reader.planes(int(np.prod(shape)), f"u{dtype.itemsize}").reshape([shape[axis] for axis in order])
     whole = np.cumsum(stream.signed(steps), axis=-1, dtype=f"i{dtype.itemsize}") if way else steps
     whole = np.ascontiguousarray(whole.transpose(np.argsort(order)))
+    require(dtype.kind != "b" or whole.view(np.uint8).max(initial=0) <= 1, "it holds more than true and false")
     return _from_decimals(whole.view(f"i{dtype.itemsize}"), decimals - 1, dtype) if decimals else whole.view(dtype)
 
 

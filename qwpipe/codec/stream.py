@@ -4,6 +4,7 @@ import struct
 import zlib
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 
 class DamagedChunk(ValueError):
@@ -76,15 +77,15 @@ class Reader:
         require(byte < 128 and least <= value <= most, f"it holds {value} where {least} to {most} can be")
         return value
 
-    def real(self) -> float:
+    def real(self, least: float = 0.0) -> float:
         (value,) = struct.unpack("<d", self.take(8))
-        require(0 <= value < np.inf, f"it holds {value} for a size")
+        require(np.isfinite(value) and value >= least, f"it holds {value} for a size")
         return float(value)
 
     def blob(self) -> memoryview:
         return self.take(self.number(len(self._data)))
 
-    def planes(self, count: int, dtype: np.dtype | str) -> np.ndarray:
+    def planes(self, count: int, dtype: DTypeLike) -> np.ndarray:
         dtype, inflater = np.dtype(dtype), zlib.decompressobj(-15)
         try:
             data = inflater.decompress(self.blob(), count * dtype.itemsize + 1)
