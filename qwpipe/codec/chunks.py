@@ -99,7 +99,7 @@ def _offset(given: np.ndarray, skipped: np.ndarray | None, exponent: int) -> flo
     """The mean, if it is large: a constant takes many cosines."""
     some = given.reshape(-1)[::17] if skipped is None else given.reshape(-1)[::17][~skipped.reshape(-1)[::17]]
     scaled = np.ldexp(some.astype(float), -exponent)
-    return math.ldexp(scaled.mean(), exponent) if some.size and abs(scaled.mean()) > scaled.std() / 2 else 0.0
+    return math.ldexp(scaled.mean(), exponent) if some.size and abs(scaled.mean()) > 4 * scaled.std() else 0.0
 
 
 def _root_energy(block: np.ndarray) -> float:

@@ -117,21 +117,23 @@ def invented(shape, rng, patch):
     """A well-formed lossy chunk that no encoder would choose: any windows, components, weights and coefficients."""
     axes = []
     for length in shape:
-        if rng.random() < 0.25:
+        if rng.random() < 0.25 and length**2 <= np.prod(shape):
             bands = int(rng.integers(1, length + 1))
             numbers = rng.integers(-(2**15), 2**15, (bands, length), np.int16)
             axes.append(Axis(length, 1, bands, Vectors(numbers, rng.integers(VECTOR_BITS + 1, size=bands))))
         else:
-            windows = int(rng.integers(1, length + 1) if rng.random() < 0.5 else min(length, rng.integers(1, 4)))
+            windows = int(rng.choice([1, length, rng.integers(1, max(length // 4, 1) + 1)]))
             axes.append(Axis(length, windows, int(rng.integers(1, -(-length // windows) + 1))))
     sizes = [axis.windows * axis.bands for axis in axes]
     values = rng.integers(1 - entropy.LARGEST, entropy.LARGEST, sizes, np.int32) >> rng.choice([0, 10, 20, 23])
     values *= rng.random(sizes) < rng.choice([0.02, 0.5, 1])
-    shares = rng.dirichlet(np.full(contexts.WEIGHTS, rng.choice([0.05, 1])))
-    patch.setattr(contexts, "USUAL_WEIGHTS", (shares * rng.choice([0, 256, 512])).astype(int).clip(0, 255))
+    shares = rng.dirichlet(np.full(contexts.COUNT, rng.choice([0.05, 1])))
+    patch.setattr(contexts, "USUAL_WEIGHTS", (shares * rng.choice([0, 128, 256])).astype(int).clip(0, 255))
     step = rng.choice([0, 5e-324, 1, 1e30, 1.7e308])
-    quantised = Quantised(tuple(axes), values, step, 0, int(rng.integers(129)), bool(rng.integers(2)))
-    return stream.numbers(chunks.VERSION, 1, 0, 0, 0, 0, *shape) + quantised.encode() + stream.number(0)
+    quantised = Quantised(tuple(axes), values, step, int(rng.integers(129)), bool(rng.integers(2)))
+    return (
+        stream.numbers(chunks.VERSION, 1, 0, 0, 0, 0, *shape) + stream.real(0) + quantised.encode() + stream.number(0)
+    )
 
 
 def peak_memory(data, shape, dtype):
