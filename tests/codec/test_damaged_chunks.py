@@ -117,12 +117,12 @@ def invented(shape, rng, patch):
     """A well-formed lossy chunk that no encoder would choose: any windows, components, weights and coefficients."""
     axes = []
     for length in shape:
-        if rng.random() < 0.25 and length**2 <= np.prod(shape):
+        if length**2 <= math.prod(shape) and rng.random() < 0.25:
             bands = int(rng.integers(1, length + 1))
             numbers = rng.integers(-(2**15), 2**15, (bands, length), np.int16)
             axes.append(Axis(length, 1, bands, Vectors(numbers, rng.integers(VECTOR_BITS + 1, size=bands))))
         else:
-            windows = int(rng.choice([1, length, rng.integers(1, max(length // 4, 1) + 1)]))
+            windows = int(rng.choice([length, *range(1, max(1, length // 4) + 1)]))
             axes.append(Axis(length, windows, int(rng.integers(1, -(-length // windows) + 1))))
     sizes = [axis.windows * axis.bands for axis in axes]
     values = rng.integers(1 - entropy.LARGEST, entropy.LARGEST, sizes, np.int32) >> rng.choice([0, 10, 20, 23])
@@ -131,9 +131,13 @@ def invented(shape, rng, patch):
     patch.setattr(contexts, "USUAL_WEIGHTS", (shares * rng.choice([0, 128, 256])).astype(int).clip(0, 255))
     step = rng.choice([0, 5e-324, 1, 1e30, 1.7e308])
     quantised = Quantised(tuple(axes), values, step, int(rng.integers(129)), bool(rng.integers(2)))
-    return (
-        stream.numbers(chunks.VERSION, 1, 0, 0, 0, 0, *shape) + stream.real(0) + quantised.encode() + stream.number(0)
-    )
+    return framed(quantised, rng.choice([0, -1.7e308, 1.7e308]))
+
+
+def framed(quantised, offset=0.0):
+    """As a lossy chunk with no exact samples and no mends."""
+    head = stream.numbers(chunks.VERSION, 1, 0, 0, 0, 0, *(axis.length for axis in quantised.axes))
+    return head + stream.real(offset) + quantised.encode() + stream.number(0)
 
 
 def peak_memory(data, shape, dtype):
@@ -185,25 +189,21 @@ def test_the_bytes_of_another_shape_or_type_do_no_harm(kind):
     data, shape, dtype = sound(kind)
     for other in ((), (1,), (0, 5), (math.prod(shape),), shape[::-1], (2, *shape), tuple(n + 1 for n in shape)):
         is_refused(data, other, dtype)
-    for other in ("f2", "f4", "f8", "i2", "c8", "?", *(("i1", "u1", "u4", "i8", "u8") if ROUNDS > 1 else ())):
+    for other in ("f2", "f4", "f8", "i2", "c8", "c16", "?", *(("i1", "u1", "u4", "i8", "u8") if ROUNDS > 1 else ())):
         is_refused(data, shape, np.dtype(other))
-    assert is_refused(data, tuple(n - 1 for n in shape), dtype)
+    assert all(is_refused(data, tuple(n + more for n in shape), dtype) for more in (-1, 1))
 
 
 def test_any_coefficients_under_any_model_decode_to_finite_samples(monkeypatch):
-    rng, decoded = np.random.default_rng(3), 0
+    rng = np.random.default_rng(3)
     for _ in range(100 * ROUNDS):
         shape = chunks.block_shape(tuple(int(n) for n in rng.choice([1, 2, 3, 7, 16, 33], 3)))
         data, dtype = invented(shape, rng, monkeypatch), np.dtype(rng.choice(["f4", "i2"]))
-        if is_refused(data, shape, dtype):
-            continue
-        decoded += 1
         assert np.isfinite(chunks.decode(data, shape, dtype)).all()
         # Then random tokens, tables and bits in a frame that is sound.
         for field, start, stop in fields(data, shape, dtype)[-4:-1]:
             false = lies(field, data[start:stop], rng)
             is_refused(data[:start] + false[rng.integers(len(false))] + data[stop:], shape, dtype)
-    assert decoded > 10 * ROUNDS
 
 
 @pytest.mark.parametrize("kind", KINDS)
@@ -213,3 +213,18 @@ def test_no_field_can_ask_for_much_memory(kind):
     for field, start, stop in fields(data, shape, dtype):
         for lie in [bomb] if field == "planes" else [stream.number(2**31 - 1)]:
             assert peak_memory(data[:start] + lie + data[stop:], shape, dtype) < 2**20
+
+
+def test_samples_that_are_neither_coded_nor_exact_do_not_pass_as_zeros():
+    assert is_refused(stream.numbers(chunks.VERSION, 1, 0, 0, 0, 0, 0, 0, 0), (9, 9, 9), np.dtype("f4"))
+
+
+def test_no_bases_can_ask_for_much_memory():
+    def zeros(*axes):
+        data = framed(Quantised(axes, np.zeros([axis.windows * axis.bands for axis in axes], np.int32), 1.0, 0, True))
+        return data, tuple(axis.length for axis in axes), np.dtype("f4")
+
+    for windows in (1, 8, 9, 11, 32, 33):
+        assert peak_memory(*zeros(*[Axis(33, windows, -(-33 // windows))] * 3)) < 20 * 4 * 33**3
+    components = Axis(512, 1, 512, Vectors(np.ones((512, 512), np.int16), np.ones(512, int)))
+    assert is_refused(*zeros(Axis(1, 1, 1), Axis(1, 1, 1), components))
