@@ -15,7 +15,6 @@ from qwpipe.errors import QwpipeError, suggest
 
 NAME = "qwpipe"
 _KEYS = ("version", "snr", "tolerance", "spectral")
-_ENCODING_COPIES, _DECODING_COPIES = 12, 6
 # LZ4 passes over noisy floats at the speed of a copy, and packs zeros 200-fold. Shuffling would scatter
 # each surviving coefficient of a thresholded band over eight runs.
 _BLOSC = numcodecs.Blosc("lz4", 5, numcodecs.Blosc.NOSHUFFLE)
@@ -105,8 +104,10 @@ class Bounded:
         return chunks.decode(data, shape, dtype)
 
     def memory(self, shape: Sequence[int], dtype: np.dtype, *, encoding: bool) -> int:
-        size = dtype.itemsize if self.is_exact else max(dtype.itemsize, 4)  # narrow integers are coded as floats
-        return math.prod(shape) * size * (_ENCODING_COPIES if encoding else _DECODING_COPIES)
+        if self.is_exact:
+            return math.prod(shape) * dtype.itemsize * 6
+        # The transform works on floats whatever the type, and on doubles under a fine bound.
+        return math.prod(shape) * ((56 if encoding else 16) + 2 * dtype.itemsize)
 
 
 Coder = Blosc | Bounded

@@ -50,6 +50,8 @@ class Save:
     """Whether most values may be zero, so that the size on disk cannot be foreseen."""
     bound: Bounded | None = None
     """Within which the data variables of a Zarr store are compressed."""
+    lacks_margin: bool = False
+    """Whether it is known to have no margin of no-data, which spares readers of a compressed store the search."""
 
 
 class DataTarget(Target):
@@ -194,7 +196,8 @@ class CompressedTarget(StoreTarget):
 
     def _records(self, known: Mapping[str, Any]) -> dict[str, Any]:
         sinks = {name: self.sinks[name] for name in self._chunkings}
-        return {name: Tally(*known[sink.tally_key]).record(sink.nbytes) for name, sink in sinks.items()}
+        margin = {"margin": False} if self.save.lacks_margin else {}
+        return {name: Tally(*known[sink.tally_key]).record(sink.nbytes) | margin for name, sink in sinks.items()}
 
     def _marks(self, known: Mapping[str, Any]) -> dict[str, Any]:
         return {VERSION_KEY: zarr_store.COMPRESSED_VERSION, COMPRESSION_KEY: compact(self._records(known))}

@@ -1,23 +1,25 @@
 """What `write` was given, as a compressed store holds it; or the reason why it cannot be compressed."""
 
-from typing import Any
+from dataclasses import replace
 
 import xarray as xr
 
 from qwpipe._attributes import COMPRESS
-from qwpipe.engine.locations import Location
+from qwpipe.engine.graph import Foreign
 from qwpipe.errors import QwpipeError
 from qwpipe.io.coders import Bounded
-from qwpipe.io.formats import ZARR, Format
+from qwpipe.io.formats import ZARR
+from qwpipe.io.outputs import Save
+from qwpipe.io.sources import lazy_of
 from qwpipe.labelled.history import check_records, with_step
-from qwpipe.labelled.nodata import emptied
+from qwpipe.labelled.nodata import emptied, margin_of
 from qwpipe.labelled.samples import Samples
 from qwpipe.labelled.storable import storable
 
 
-def compressible(data: Any, at: Location, format: Format, bound: Bounded) -> xr.DataArray | xr.Dataset:
+def compressed(save: Save, bound: Bounded) -> Save:
     """No-data stays NaN, which comes back exactly, while a lone -9999 would count as signal and come back changed."""
-    keys = " and ".join(bound.bound)
+    data, at, format, keys = save.data, save.at, save.format, " and ".join(bound.bound)
     if format is not ZARR:
         raise QwpipeError(
             f"only a Zarr store can be compressed, and {at} is {format.name}; end it in .zarr, or remove {keys}"
@@ -29,8 +31,11 @@ def compressible(data: Any, at: Location, format: Format, bound: Bounded) -> xr.
             raise QwpipeError(f"{name} holds {array.dtype}, but only real numbers can be compressed; remove {keys}")
     if isinstance(data, xr.Dataset):
         data = data.assign({name: _marked(array, bound).variable for name, array in data.data_vars.items()})
-        return storable(data, format)
-    return storable(_marked(Samples.as_given(data, "write").array, bound), format)
+        return replace(save, data=storable(data, format), bound=bound)
+    array = storable(_marked(Samples.as_given(data, "write").array, bound), format)
+    # A step has dealt with any margin of its input, but of a user's dask array nothing is known.
+    lacks_margin = not isinstance(lazy_of(array.variable), Foreign) and not margin_of(array)
+    return replace(save, data=array, bound=bound, lacks_margin=lacks_margin)
 
 
 def _marked(array: xr.DataArray, bound: Bounded) -> xr.DataArray:

@@ -21,9 +21,9 @@ from qwpipe.io.outputs import Save, add_output
 from qwpipe.io.rasters import declared_packing
 from qwpipe.io.records import read_record
 from qwpipe.io.roles import BANDS_KEY, with_bands
-from qwpipe.io.zarr_reader import is_store
+from qwpipe.io.zarr_reader import is_store, lacks_margin
 from qwpipe.labelled.coefficients import Coefficients, numbered
-from qwpipe.labelled.compressing import compressible
+from qwpipe.labelled.compressing import compressed
 from qwpipe.labelled.nodata import (
     add_nodata,
     check_nodata,
@@ -83,7 +83,7 @@ def read(
         if bands is not None or nodata is not None:
             raise QwpipeError("bands and nodata apply to samples, not to a coefficient store; remove them")
         return arrange(data, dims, select)
-    data = arrange(data, dims, None)
+    data, is_cleared = arrange(data, dims, None), chosen.name == "zarr" and lacks_margin(at, data.name)
     if chosen.name == "matlab" and dims is None:
         data = name_as_image(data if bands is None else with_bands(data, 2 if bands == "channel" else bands), at)
     elif bands is not None:
@@ -92,7 +92,7 @@ def read(
         data = override_nodata(data, nodata)
     elif (fill := fill_of(data)) is not None:
         data = add_nodata(data, fill)
-    elif chosen.name != "png":
+    elif chosen.name != "png" and not (is_cleared and dims is None and bands is None):
         with storage_errors(f"cannot read {at}", [at]):
             margin = margin_of(data, lambda array: arrange(array, None, select))
         data = data if margin is None else without_margin(data, margin, at)
@@ -232,8 +232,7 @@ def prepare_save(
     at = _locate(path, storage_options)
     chosen = choose_format(at, format)
     if snr is not None or tolerance is not None:
-        bound = Bounded.checked(snr, tolerance)
-        return Save(compressible(data, at, chosen, bound), at, chosen, options, bound=bound)
+        return compressed(Save(data, at, chosen, options), Bounded.checked(snr, tolerance))
     if isinstance(data, xr.DataTree):
         given = Coefficients.of(data, "write")
         data, frame = storable(given.tree, chosen), given.frame
