@@ -56,13 +56,12 @@ def compression_of(at: Location, variable: str | None) -> str | None:
     """The bound of the array that `read` gives, in words, with what was reached if it still is as qwpipe wrote it."""
     with _opening(at):
         root = zarr.open(store_at(at), mode="r", use_consolidated=False)
-        if isinstance(root, zarr.Array):
-            path, array, record = "", root, None
-        else:
+        path, nodes, record = "", Nodes({"": root}), None
+        if isinstance(root, zarr.Group):
             nodes = (_nodes(at, root) or _named_nodes(at, root, variable)) | {"": root}
             path = _choose(at, nodes, variable)
-            array, record = nodes[path], json.loads(str(root.attrs.get(COMPRESSION_KEY, "{}"))).get(path)
-        codec = getattr(array, "serializer", None)
+            record = json.loads(str(root.attrs.get(COMPRESSION_KEY, "{}"))).get(path)
+        codec = getattr(nodes[path], "serializer", None)
         if not isinstance(codec, QwpipeCodec):
             return None
         if record and (at / path / "c").is_listable:

@@ -25,12 +25,12 @@ from qwpipe.io.zarr_reader import is_store, lacks_margin
 from qwpipe.labelled.coefficients import Coefficients, numbered
 from qwpipe.labelled.compressing import compressed
 from qwpipe.labelled.nodata import (
-    add_nodata,
     check_nodata,
     fill_of,
     margin_of,
     override_nodata,
     refilled,
+    with_named_nodata,
     without_margin,
 )
 from qwpipe.labelled.samples import Samples
@@ -91,7 +91,7 @@ def read(
     if nodata is not None:
         data = override_nodata(data, nodata)
     elif (fill := fill_of(data)) is not None:
-        data = add_nodata(data, fill)
+        data = with_named_nodata(data, fill)
     elif chosen.name != "png" and not (is_cleared and dims is None and bands is None):
         with storage_errors(f"cannot read {at}", [at]):
             margin = margin_of(data, lambda array: arrange(array, None, select))

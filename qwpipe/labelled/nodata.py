@@ -67,11 +67,16 @@ def override_nodata(array: xr.DataArray, nodata: float | str) -> xr.DataArray:
 
 def add_nodata(array: xr.DataArray, value: float) -> xr.DataArray:
     """An array of a source, with `value` as no-data too."""
+    return _masked(array, _source(array), value)
+
+
+def with_named_nodata(array: xr.DataArray, value: float) -> xr.DataArray:
+    """An array of a source, with NaN for the `value` that its attributes name."""
     source = _source(array)
     if isinstance(source, Shards) and source.coder != BLOSC and source.dtype.kind == "f":
         # A compressed store holds NaN instead, and its error may have moved a sample onto the value.
         return _with_source(array, Unpacked(source, Labels(None)), array.attrs)
-    return _masked(array, source, value)
+    return add_nodata(array, value)
 
 
 def _masked(array: xr.DataArray, source: Source, value: float | None) -> xr.DataArray:
