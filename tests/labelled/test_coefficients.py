@@ -129,7 +129,7 @@ def test_a_store_of_a_later_format_is_refused():
     qwpipe.write(qwpipe.forward(cube(8, 8)), "c.zarr")
     root = Path("c.zarr/zarr.json")
     root.write_text(root.read_text().replace('"qwpipe_format_version": 1', '"qwpipe_format_version": 3'))
-    with pytest.raises(QwpipeError, match=r"format 2.*upgrade"):
+    with pytest.raises(QwpipeError, match=r"format 3.*upgrade"):
         qwpipe.read("c.zarr")
 
 
