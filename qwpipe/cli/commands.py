@@ -7,8 +7,7 @@ from typing import Any
 import click
 
 from qwpipe.cli import shared
-from qwpipe.cli.shared import EXECUTION, IN, OUT, SOURCE, Flag
-from qwpipe.errors import QwpipeError
+from qwpipe.cli.shared import EXECUTION, IN, OUT, REPORT, SOURCE, Flag
 
 COMMANDS: list[click.Command] = []
 _PIPELINE = click.Argument(["pipeline"])
@@ -23,7 +22,7 @@ def _command(*parameters: click.Parameter) -> Callable[[Callable[..., None]], No
     Flag("--preview", is_flag=True, help="Run a few central tiles, and write only a report."),
     Flag("--region", metavar="DIM=FIRST:LAST,...", help="Preview this region instead."),
     Flag("--sweep", metavar="KEY=A,B,C", help="Preview each value, side by side."),
-    Flag("--report", metavar="PATH", help="The preview's page. Default: PIPELINE-preview.html."),
+    Flag("--report", metavar="PAGE.html", help="Also write a QC page. A preview's default: PIPELINE-preview.html."),
     *EXECUTION,
 )
 def run(pipeline: str, preview: bool, region: str | None, sweep: str | None, report: str | None, **flags: Any) -> None:
@@ -38,10 +37,8 @@ def run(pipeline: str, preview: bool, region: str | None, sweep: str | None, rep
         from qwpipe.pipeline.preview import preview as try_out
 
         try_out(shared.document_of(pipeline, flags), shared.progress(), region=_box(region), sweep=sweep, path=report)
-    elif report:
-        raise QwpipeError("--report names the page of a preview; add --preview, or give the pipeline a report step")
     else:
-        shared.execute(pipeline, flags)
+        shared.execute(pipeline, flags | {"report": report})
 
 
 def _box(region: str | None) -> dict[str, list[Any]]:
@@ -83,7 +80,7 @@ def schema() -> None:
     print(json.dumps(json_schema(), indent=2))
 
 
-@_command(IN, OUT, *SOURCE, *EXECUTION)
+@_command(IN, OUT, *SOURCE, *EXECUTION, REPORT)
 def convert(source: str, out: str, **flags: Any) -> None:
     """Change the format, keeping headers and coordinates. The suffix of OUT chooses the format.
 
@@ -158,6 +155,7 @@ def report(before: str, after: str, out: str, truth: str | None, overwrite: bool
     Flag("--dead", type=float, help="The fraction of dead traces."),
     Flag("--seed", type=int, help="Decides the geology and the noise."),
     *EXECUTION,
+    REPORT,
 )
 def synth(kind: str, out: str, shape: str | None, noise_kind: tuple[str, ...], **flags: Any) -> None:
     """Write a synthetic stack with known truth. KIND is seismic, hyperspectral, or a recipe from datasets/.

@@ -57,6 +57,7 @@ SET = Flag(
 OVERWRITE = Flag(
     "--overwrite", heading="Execution", is_flag=True, help="Replace earlier outputs once the new ones are whole."
 )
+REPORT = Flag("--report", heading="Other", metavar="PAGE.html", help="Also write a QC page that compares IN with OUT.")
 EXECUTION = [
     Flag(
         "--snr",
@@ -120,7 +121,10 @@ def progress() -> Any:
 def execute(pipeline: Any, flags: Mapping[str, Any]) -> None:
     from qwpipe.pipeline import builder, runner
 
-    built = builder.Built(document_of(pipeline, flags), overwrite=flags["overwrite"])
+    document = document_of(pipeline, flags)
+    if flags.get("report") is not None:
+        document.append_step("report", flags["report"], "--report")
+    built = builder.Built(document, overwrite=flags["overwrite"])
     gc.freeze()
     gc.set_threshold(*_USUAL_COLLECTION)
     # A batch system's SIGTERM, like Ctrl-C, gets the chance to record the last tiles.

@@ -9,7 +9,7 @@ from typing import Any
 import click
 
 from qwpipe import steps
-from qwpipe.cli.shared import EXECUTION, IN, OUT, SOURCE, Command, Flag, document_of, execute, source_of
+from qwpipe.cli.shared import EXECUTION, IN, OUT, REPORT, SOURCE, Command, Flag, document_of, execute, source_of
 from qwpipe.errors import QwpipeError
 from qwpipe.pipeline import plugins
 
@@ -35,12 +35,13 @@ def command(name: str) -> click.Command | None:
     fields = {k: field for k, field in model_of(step).model_fields.items() if f"--{_hyphenated(k)}" not in taken}
     flags = [_flag(key, field, (group_of(step, key) or "options").title()) for key, field in fields.items()]
     own, tiling, transform = ([f for f in flags if f.heading == name] for name in ("Options", "Tiling", "Transform"))
+    report = [] if "report" in fields else [REPORT]  # a plug-in may have a key of that name
     declared = declaration_of(function_of(step))
     examples = re.findall(r"^ *\$ (qwpipe .*)", declared.doc, re.MULTILINE) or [f"qwpipe {name} survey.sgy result.zarr"]
     return Command(
         name,
         callback=functools.partial(_run, step, fields),
-        params=[IN, OUT, *own, *SOURCE, *tiling, *transform, *EXECUTION],
+        params=[IN, OUT, *own, *SOURCE, *tiling, *transform, *EXECUTION, *report],
         help=f"{_unmarked(declared.summary)}\n\n\b\nExample:\n" + "\n".join(f"  {line}" for line in examples),
     )
 

@@ -107,6 +107,12 @@ class Document:
             raise QwpipeError(f"{label} applies to the last {step} step, but the pipeline has none; add one")
         self.assign(["steps", str(found[-1]), step, key], value, label)
 
+    def append_step(self, step: str, value: Any, label: str) -> None:
+        """Add a last step; errors in it will be put down to `label`."""
+        if isinstance(steps := self.data.get("steps"), list) and steps:  # or else the schema has the better message
+            self.lines["steps", len(steps)] = label
+            steps.append({step: value})
+
 
 def parse_value(text: str, label: str) -> Any:
     """A value from the command line, as a pipeline file would hold it."""
