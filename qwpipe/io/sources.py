@@ -207,6 +207,8 @@ def lazy_variable(dims: Sequence[Any], source: Source, attrs: Mapping[Any, Any] 
 
 def lazy_of(variable: xr.Variable) -> Lazy:
     """The samples of any variable, as something that tiles can read. Loads nothing."""
+    if (source := internals.source_under(variable)) is not None:
+        return source
     if variable.chunks is None and internals.in_memory(variable):
         return _source_of(variable.values)
     paths = {variable.encoding.get("source")}
@@ -216,6 +218,24 @@ def lazy_of(variable: xr.Variable) -> Lazy:
     paths |= internals.opened_paths(variable.data)
     found = sorted(os.fspath(path) for path in paths if isinstance(path, str | os.PathLike) and os.path.exists(path))
     return as_lazy(variable.data, [Location.of(path) for path in found])
+
+
+def source_of(variable: xr.Variable) -> Source:
+    """A variable as something that can be read anywhere, also after xarray has indexed it."""
+    lazy = lazy_of(variable)
+    return lazy if isinstance(lazy, Source) else _Computed(to_dask(lazy), lazy.locations)
+
+
+class _Computed(Source):
+    def __init__(self, array: Any, locations: tuple[Any, ...]) -> None:
+        self.array, self.shape, self.dtype, self.locations = array, array.shape, array.dtype, locations
+        self.block = fit_block(self.shape, self.dtype.itemsize)
+
+    def definition(self) -> object:
+        return self.array.name
+
+    def read(self, region: Region) -> np.ndarray:
+        return np.array(self.array[region].compute(scheduler="synchronous"))
 
 
 def _source_of(values: np.ndarray) -> Source:
@@ -244,6 +264,19 @@ class _Mapped(FileSource):
 def direct_variable(dims: Sequence[Any], source: Source, attrs: Mapping[Any, Any]) -> xr.Variable:
     """A variable that reads what is indexed, in the calling thread, with no graph."""
     return xr.Variable(dims, internals.indexed_lazily(source), attrs)
+
+
+def as_read(array: xr.DataArray) -> xr.DataArray:
+    """With dask in place of the lazy indexing of our engine for xarray, under which arithmetic would load it all."""
+
+    def restored(variable: xr.Variable) -> xr.Variable | None:
+        source = internals.source_under(variable)
+        return None if source is None else lazy_variable(variable.dims, source, variable.attrs)
+
+    coords = {name: new for name, coord in array.coords.items() if (new := restored(coord.variable)) is not None}
+    array = array.assign_coords(coords) if coords else array
+    samples = restored(array.variable)
+    return array if samples is None else array.copy(deep=False, data=samples.data)
 
 
 def default_dims(ndim: int) -> tuple[str, ...]:

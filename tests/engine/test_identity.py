@@ -179,7 +179,7 @@ def test_a_users_reduction_reads_each_chunk_a_bounded_number_of_times(monkeypatc
 
 
 def test_without_the_private_names_of_xarray_and_dask_all_still_works(monkeypatch):
-    for name in ("_IN_MEMORY", "_INDEXING", "_ORIGINAL"):
+    for name in ("_DATA", "_IN_MEMORY", "_INDEXING", "_ORIGINAL"):
         monkeypatch.setattr(f"qwpipe.io.internals.{name}", "gone")
     x = cube(40, 50)
     assert not isinstance(lazy_of(x.variable), Source)

@@ -12,9 +12,9 @@ from qwpipe.io.segy.missing import Missing, Rows, find_missing
 from qwpipe.io.segy.new_traces import as_bytes, read_cells
 from qwpipe.io.segy.reader import HEADER
 from qwpipe.io.segy.spreads import Places, Spread, pair_codes
+from qwpipe.io.sources import source_of
 from qwpipe.labelled.gather_table import AUXILIARY, GATHER, OFFSET, RANK
 from qwpipe.noise.filling import find_outside
-from qwpipe.steps.inpaint.widening import source_of
 
 log = logging.getLogger("qwpipe")
 _NAMES = {w.CDP: "CDP", w.CROSSLINE: "crossline", w.INLINE: "inline", CHANNEL: "channel", w.OFFSET: "offset"}

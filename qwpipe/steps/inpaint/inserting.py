@@ -15,13 +15,13 @@ from qwpipe.io.segy.missing import Missing
 from qwpipe.io.segy.new_traces import FromNearest, HeaderForm, Headers, NewTraces, Placed, Slots
 from qwpipe.io.segy.reader import FILE_KEY, HEADER, NUMBER, unpack
 from qwpipe.io.segy.spreads import Places, Spread
-from qwpipe.io.sources import lazy_variable
+from qwpipe.io.sources import lazy_variable, source_of
 from qwpipe.labelled.gaps import check_mask
 from qwpipe.labelled.gather_table import GATHER, OFFSET, RANK
 from qwpipe.labelled.history import steps_of
 from qwpipe.labelled.samples import Samples
 from qwpipe.steps.inpaint.finding import empty_cells, missing_traces, tell
-from qwpipe.steps.inpaint.widening import source_of, with_room
+from qwpipe.steps.inpaint.widening import with_room
 
 F = TypeVar("F", bound=Callable[..., Any])
 

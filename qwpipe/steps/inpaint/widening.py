@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
-import dask.array as da
 import numpy as np
 import xarray as xr
 
@@ -24,12 +23,6 @@ def with_room(variable: xr.Variable, dim: Hashable, slots: Slots, fill: float) -
     room = _Room(axis, slots, fill, np.result_type(old.dtype, np.float32) if np.isnan(fill) else old.dtype)
     source = _Widened(old, room)
     return xr.Variable(variable.dims, to_dask(source if isinstance(old, Source) else source.as_stage()))
-
-
-def source_of(variable: xr.Variable) -> Source:
-    """A coordinate as something that can be read anywhere, also after xarray has indexed it."""
-    lazy = lazy_of(variable)
-    return lazy if isinstance(lazy, Source) else _Computed(to_dask(lazy), lazy.locations)
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,15 +77,3 @@ class _Widened(Source):
 
 def _widen_block(room: _Room, layout: Layout, index: Index, inputs: dict[str, Any]) -> Arrays:
     return {"samples": room.widen(inputs["samples"], layout.region(index))}
-
-
-class _Computed(Source):
-    def __init__(self, array: da.Array, locations: tuple[Any, ...]) -> None:
-        self.array, self.shape, self.dtype, self.locations = array, array.shape, array.dtype, locations
-        self.block = fit_block(self.shape, self.dtype.itemsize)
-
-    def definition(self) -> object:
-        return self.array.name
-
-    def read(self, region: Region) -> np.ndarray:
-        return np.array(self.array[region].compute(scheduler="synchronous"))
