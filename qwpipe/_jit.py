@@ -1,12 +1,32 @@
 """How every hot loop is compiled."""
 
+import logging
 from collections.abc import Callable
 from typing import Any
 
 import numba
+from numba.core import event
 
 # Contraction and the reciprocal forms vectorise; NaN and infinity keep their meaning.
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"contract", "nsz"}}
+
+
+class _Notice(event.Listener):
+    """Numba tells of a compilation only when its cache lacks the code."""
+
+    said = False
+
+    def on_start(self, started: Any) -> None:
+        if not self.said and str(started.data["dispatcher"].py_func.__module__).startswith("qwpipe."):
+            self.said = True
+            logging.getLogger("qwpipe.compiling").info("Compiling kernels for this machine; later runs reuse them")
+
+    def on_end(self, ended: Any) -> None:
+        pass
+
+
+_NOTICE = _Notice()
+event.register("numba:compile", _NOTICE)
 
 
 def kernel(function: Callable[..., Any], **options: Any) -> Any:

@@ -4,14 +4,12 @@ The numerical libraries are imported inside the commands, so that ``--help`` ans
 """
 
 import gc
-import logging
 import sys
-import warnings
 
 import click
 
 from qwpipe._version import __version__
-from qwpipe.cli import step_commands
+from qwpipe.cli import messages, step_commands
 from qwpipe.cli.commands import COMMANDS
 from qwpipe.errors import QwpipeError
 
@@ -43,10 +41,7 @@ def app() -> None:
 
 
 def main() -> None:
-    log = logging.getLogger("qwpipe")
-    log.addHandler(logging.StreamHandler(sys.stdout))
-    log.setLevel(logging.INFO)
-    warnings.showwarning = lambda message, *_, **__: print(f"Warning: {message}", file=sys.stderr)
+    messages.install()
     # Searching the libraries' objects for garbage, as they load and at the exit, would take a quarter of the start-up.
     gc.set_threshold(10**6)
     try:

@@ -6,7 +6,7 @@ from typing import Any
 
 import click
 
-from qwpipe.cli import shared
+from qwpipe.cli import messages, shared
 from qwpipe.cli.shared import EXECUTION, IN, OUT, REPORT, SOURCE, Flag
 
 COMMANDS: list[click.Command] = []
@@ -138,7 +138,8 @@ def report(before: str, after: str, out: str, truth: str | None, overwrite: bool
     if (completed := with_traces_of(*arrays)) is not arrays[0]:
         given = completed
     write_report(given, made, out, truth=opened(truth), overwrite=overwrite)
-    print(f"Report: {out}")
+    if not messages.is_quiet():
+        print(f"Report: {out}")
 
 
 @_command(

@@ -8,6 +8,8 @@ from typing import Any
 
 import click
 
+from qwpipe.cli import messages, workers
+
 _USUAL_COLLECTION = gc.get_threshold()
 
 
@@ -20,6 +22,18 @@ class Flag(click.Option):
 
 
 class Command(click.Command):
+    """Has ``--quiet``, unless a plug-in's key took that name."""
+
+    def __init__(self, *arguments: Any, **settings: Any) -> None:
+        super().__init__(*arguments, **settings)
+        if not any("--quiet" in parameter.opts for parameter in self.params):
+            text = "Print no progress and no summary; warnings and errors remain."
+            self.params.append(Flag("--quiet", heading="Other", is_flag=True, help=text))
+
+    def invoke(self, ctx: click.Context) -> Any:
+        with messages.shown(quiet=ctx.params.pop("quiet", False)):
+            return super().invoke(ctx)
+
     def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
         groups: dict[str, list[tuple[str, str]]] = {}
         for parameter in self.get_params(ctx):
@@ -115,12 +129,13 @@ def document_of(pipeline: Any, flags: Mapping[str, Any]) -> Any:
 def progress() -> Any:
     from qwpipe.engine.progress import Bar, Progress
 
-    return Bar() if sys.stderr.isatty() else Progress()
+    return Bar() if sys.stderr.isatty() and not messages.is_quiet() else Progress()
 
 
 def execute(pipeline: Any, flags: Mapping[str, Any]) -> None:
     from qwpipe.pipeline import builder, runner
 
+    messages.hold_warnings()
     document = document_of(pipeline, flags)
     if flags.get("report") is not None:
         document.append_step("report", flags["report"], "--report")
@@ -130,7 +145,9 @@ def execute(pipeline: Any, flags: Mapping[str, Any]) -> None:
     # A batch system's SIGTERM, like Ctrl-C, gets the chance to record the last tiles.
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
-        runner.execute(built, progress())
+        with workers.set_up(built.job.executor.name):
+            runner.execute(built, progress())
+        messages.list_doubts()
     except KeyboardInterrupt:
         print("Interrupted; repeat the command to resume.", file=sys.stderr)
         raise click.exceptions.Exit(130) from None

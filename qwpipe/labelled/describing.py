@@ -19,11 +19,9 @@ from qwpipe.io.zarr_reader import compression_of
 from qwpipe.labelled import files
 from qwpipe.labelled.coefficients import SOURCE_KEY, TILING_KEY, TRANSFORM_KEY
 from qwpipe.labelled.frame import VARIABLE
+from qwpipe.labelled.records import in_full, in_words, printable
 from qwpipe.labelled.scoring import spread_samples
 from qwpipe.labelled.selecting import take_part
-
-_FAULTS = ("stripes_along", "impulse_share", "dead_share")
-_FAINT = 0.05  # stripes below this share of the noise are not worth a line
 
 
 def describe(source: Mapping[str, Any]) -> str:
@@ -44,10 +42,10 @@ def describe(source: Mapping[str, Any]) -> str:
             lines.append(f"Compressed  {compression}")
         for title, key in (("History", HISTORY_KEY), ("Measured", MEASURED_KEY)):
             entries = json.loads(data.attrs.get(key, "[]"))
-            lines += [title] * bool(entries) + [f"  {line}" for entry in entries for line in _entry(entry)]
+            lines += [title] * bool(entries) + [f"  {line}" for entry in entries for line in in_full(entry)]
     if name in ("segy", "su"):
         lines += summary.describe_file(at, name == "su", source)
-    text = "\n".join("".join(c if c.isprintable() else " " for c in line) for line in lines)
+    text = "\n".join(map(printable, lines))
     if failure:
         raise QwpipeError(f"{failure}\n\n{text}")
     return text
@@ -101,59 +99,9 @@ def _range(coord: xr.DataArray) -> str:
 
 def _coefficients(tree: xr.DataTree) -> list[str]:
     source = tree.attrs[SOURCE_KEY]
-    lines = [f"Source      {_settings(source)}"]
-    lines += [f"Transform   {_settings(tree.attrs[TRANSFORM_KEY])}", f"Tiling      {_settings(tree.attrs[TILING_KEY])}"]
+    lines = [f"Source      {in_words(source)}"]
+    lines += [f"Transform   {in_words(tree.attrs[TRANSFORM_KEY])}", f"Tiling      {in_words(tree.attrs[TILING_KEY])}"]
     return lines + [
         f"{name:11} {node[VARIABLE].shape}, {format_size(node[VARIABLE].nbytes)} before compression"
         for name, node in tree.children.items()
     ]
-
-
-def _entry(entry: Mapping[str, Any]) -> list[str]:
-    if entry.get("quantity") == "sensor":
-        return _sensor(entry)
-    if "stripes_along" in entry:
-        return [_settings({key: value for key, value in entry.items() if key not in _FAULTS}), *_faults(entry)]
-    if "map" not in entry:
-        return [_settings(entry)]
-    rms, rest = np.array(entry["map"]["rms"]), {k: v for k, v in entry.items() if k != "map" and "_share" not in k}
-    lines = [
-        _settings(rest),
-        f"removed {entry['removed_share']:.1%} of the RMS; {entry['erratic_share']:.1%} as erratic noise",
-    ]
-    for axis, (dim, edges) in enumerate(zip(entry["map"]["dims"], entry["map"]["edges"], strict=True)):
-        profile = np.sqrt(np.square(np.moveaxis(rms, axis, 0)).reshape(len(edges) - 1, -1).mean(axis=1))
-        top = int(profile.argmax())
-        most = f"{profile[top]:.3g} at indices {edges[top]} to {edges[top + 1] - 1}"
-        lines += [f"RMS removed along {dim}: from {profile.min():.3g}, up to {most}"] * (profile.size > 1)
-    return lines
-
-
-def _sensor(entry: Mapping[str, Any]) -> list[str]:
-    if not entry.get("surveyed", True):
-        return ["too few pixels or channels to survey the sensor, so its noise was taken as even"]
-    lines = ["photon noise, which grows with the signal"] * entry["photon_noise"]
-    if correlation := entry["channel_correlation"]:
-        lines.append(
-            f"{entry['correlated_channels']} channels share noise with the next: correlation {correlation:.2f}"
-        )
-    if channels := entry["interpolated_channels"]:
-        lines.append(_settings({"interpolated from their neighbours: channels": channels}))
-    return lines
-
-
-def _faults(entry: Mapping[str, Any]) -> list[str]:
-    stripes = {dim: rms for dim, rms in entry["stripes_along"].items() if rms > _FAINT * entry["sigma"]}
-    shares = {"impulses": entry["impulse_share"], "dead detector elements": entry["dead_share"]}
-    return [f"stripes along {dim}, of RMS {rms:.3g}" for dim, rms in stripes.items()] + [
-        f"{name}: {100 * share:.2g}% of the samples" for name, share in shares.items() if share
-    ]
-
-
-def _settings(entry: Mapping[str, Any]) -> str:
-    def show(value: Any) -> str:
-        if isinstance(value, list):
-            return "[" + ", ".join(map(show, value[:16])) + ", ..." * (len(value) > 16) + "]"
-        return f"{value:.4g}" if isinstance(value, float) else str(value)
-
-    return ", ".join(f"{key} {show(value)}" for key, value in entry.items())

@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import dask.array as da
@@ -22,6 +22,7 @@ from qwpipe.io.sources import as_read, default_dims, lazy_of
 from qwpipe.labelled.history import check_records, describe_tiling, with_step
 from qwpipe.labelled.nodata import fill_of, for_step, refilled
 from qwpipe.labelled.options import Dims, Sizes, TilingOptions
+from qwpipe.labelled.removal import with_removed_share
 from qwpipe.transforms.base import MAX_AXES, working_dtype
 
 log = logging.getLogger("qwpipe")
@@ -178,6 +179,14 @@ class Made(Result[Any]):
 
     def finish(self, step: str, settings: dict[str, Any]) -> Any:
         """As what the user passed: a lazy DataArray with the same labels, a dask array, or an ndarray."""
+        # Only a DataArray is written with a record; a step over gathers keeps its own tally.
+        if "return_removed" in settings and self.source.kind is xr.DataArray and self.values is None:
+            return replace(self, stage=with_removed_share(self.stage, step, self.source.spectral))._finish(
+                step, settings
+            )
+        return self._finish(step, settings)
+
+    def _finish(self, step: str, settings: dict[str, Any]) -> Any:
         assert self.stage.tiling is not None
         source, with_removed = self.source, settings.pop("return_removed", False)
         settings |= self.resolved | describe_tiling(self.stage.tiling, source.array.dims)

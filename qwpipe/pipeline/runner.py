@@ -11,7 +11,7 @@ import xarray as xr
 from qwpipe.engine.locations import Location
 from qwpipe.engine.progress import Progress
 from qwpipe.errors import QwpipeError
-from qwpipe.labelled import scoring
+from qwpipe.labelled import records, scoring
 from qwpipe.pipeline.builder import Built
 from qwpipe.pipeline.document import Document, load
 
@@ -66,7 +66,11 @@ def execute(built: Built, progress: Progress) -> None:
 
     compressed: dict[Location, str | None] = {}
 
+    result = [target for place, _, target in built.outputs if place[-1] == "save"][-1]
+    attrs = dict(result.save.data.attrs)  # a run that only has to publish measures nothing
+
     def inspect(known: Mapping[str, Any]) -> None:
+        attrs.update(result.attributes(known))
         for place, _, target in built.outputs:
             compressed[target.at] = target.compression(known)
             data = target.save.data
@@ -78,6 +82,9 @@ def execute(built: Built, progress: Progress) -> None:
                 scores[target.at] = tuple(scoring.snr(reference, scoring.spread_samples(array)) for array in arrays)
 
     built.job.run(progress, inspect)
+    if log.isEnabledFor(logging.INFO):
+        for line in records.summarise(built.source, attrs):
+            log.info("%s", line)
     for _, _, target in built.outputs:
         log.info("Wrote %s", target.at)
         if compressed.get(target.at):
