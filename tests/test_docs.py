@@ -116,6 +116,20 @@ def test_every_public_name_and_page_is_listed_and_every_link_holds():
         assert all((page.parent / link).exists() for link in re.findall(r"\]\(([^)#]+)", page.read_text())), page
 
 
+def test_every_link_to_a_heading_holds():
+    for page in PAGES:
+        for link, anchor in re.findall(r"\]\(([^)#]*)#([^)]+)\)", page.read_text()):
+            headings = re.findall(r"^#+ (.*)", (page.parent / link if link else page).read_text(), re.MULTILINE)
+            assert anchor in {re.sub(r"[^\w -]", "", text).lower().replace(" ", "-") for text in headings}, page
+
+
+def test_the_commands_to_choose_from_exist_with_their_flags():
+    lines = re.findall(r"`qwpipe ([^`]+)`", (ROOT / "docs/choosing.md").read_text())
+    assert lines
+    for name, *arguments in map(shlex.split, lines):
+        app.get_command(None, name).make_context(name, arguments)
+
+
 def test_help_has_an_example_for_each_command_and_loads_no_numerical_library():
     assert all("Example" in app.get_command(None, name).help for name in app.list_commands(None))
     assert cli("--version") == f"qwpipe {qwpipe.__version__}\n"

@@ -2,17 +2,24 @@
 
 from pathlib import Path
 
+from matplotlib.figure import Figure
+
 import qwpipe
 from qwpipe.io.synthetic.recipes import Seismic
 from qwpipe.labelled.scoring import snr
-from qwpipe.report import figures
 
-recipe = Seismic(shape=(96, 256, 200), noise=1.0, noise_kind=("deepening", "uneven_traces", "erratic"))
-noisy, truth = recipe.build(), recipe.truth().build().values
-figure, grid = figures.panels(2, 3.4, sharey=True)
-for axes, name, cube in zip(
-    grid[0], ("Input", "qwpipe denoise"), (noisy, qwpipe.denoise(noisy).compute()), strict=True
-):
-    figures.draw(axes, cube[48], f"{name}: SNR {snr(truth, cube.values):.1f} dB", (-3, 3))
+recipe = Seismic(shape=(96, 192, 200), noise=1.2, noise_kind=("deepening", "erratic"))
+noisy, truth = recipe.build().compute(), recipe.truth().build().values
+clean = qwpipe.denoise(noisy).compute()
+panels = {
+    f"Input: SNR {snr(truth, noisy.values):.1f} dB": noisy,
+    f"qwpipe denoise: SNR {snr(truth, clean.values):.1f} dB": clean,
+    "Removed, at the same scale": noisy - clean,
+}
+
+figure = Figure(figsize=(11, 3.9), layout="constrained")
+for axes, (title, cube) in zip(figure.subplots(1, 3, sharey=True), panels.items(), strict=True):
+    cube[48].plot.imshow(x="crossline", ax=axes, cmap="gray", vmin=-3, vmax=3, yincrease=False, add_colorbar=False)
+    axes.set(title=title, xlabel="crossline", ylabel="time (ms)")
     axes.label_outer()
 figure.savefig(Path(__file__).parent.parent / "docs/before_after.png", dpi=90)
