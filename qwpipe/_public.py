@@ -1,6 +1,7 @@
 """Where each public name comes from."""
 
 from qwpipe import accessor as _accessor  # noqa: F401  registers .qwp
+from qwpipe.io import zarr_codec as _zarr_codec  # noqa: F401  registers the codec
 from qwpipe.labelled.files import read as read
 from qwpipe.labelled.files import write as write
 from qwpipe.labelled.mapping import map_tiles as map_tiles

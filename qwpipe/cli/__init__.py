@@ -43,7 +43,7 @@ def app() -> None:
 def main() -> None:
     messages.install()
     # Searching the libraries' objects for garbage, as they load and at the exit, would take a quarter of the start-up.
-    gc.set_threshold(10**6)
+    gc.set_threshold(10**7)
     try:
         app(prog_name="qwpipe")
     except QwpipeError as error:

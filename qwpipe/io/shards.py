@@ -14,7 +14,6 @@ from typing import Any
 
 import google_crc32c
 import numpy as np
-from zarr.codecs import BloscCodec, BytesCodec, Crc32cCodec, ShardingCodec
 
 from qwpipe import _buffers
 from qwpipe.codec.stream import DamagedChunk
@@ -66,16 +65,6 @@ def choose_chunks(
 
 def shard_of(block: Sequence[int], chunk: Sequence[int]) -> tuple[int, ...]:
     return tuple(-(-b // c) * c for b, c in zip(block, chunk, strict=True))
-
-
-def codec(chunk: Sequence[int]) -> ShardingCodec:
-    """The description of these shards in an array's metadata."""
-    inner: list[Any] = [
-        BytesCodec(endian="little"),
-        BloscCodec(cname="lz4", clevel=5, shuffle="noshuffle"),
-        Crc32cCodec(),
-    ]
-    return ShardingCodec(chunk_shape=tuple(chunk), codecs=inner, index_location="start")
 
 
 def fill_value(dtype: np.dtype) -> np.generic:

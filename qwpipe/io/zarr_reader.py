@@ -4,7 +4,7 @@ import contextlib
 import json
 import posixpath
 import warnings
-from collections.abc import Hashable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import xarray as xr
@@ -15,19 +15,14 @@ from qwpipe.engine.locations import Location
 from qwpipe.errors import QwpipeError, suggest
 from qwpipe.io.compression import in_words
 from qwpipe.io.packing import without_packing
-from qwpipe.io.shard_metadata import SHAPE_FILE, read_json
+from qwpipe.io.shard_metadata import SHAPE_FILE
 from qwpipe.io.zarr_arrays import dim_names, open_variable, sizes_of
 from qwpipe.io.zarr_codec import QwpipeCodec
-from qwpipe.io.zarr_store import COMPRESSED_VERSION, FORMAT_VERSION, store_at
+from qwpipe.io.zarr_store import COMPRESSED_VERSION, FORMAT_VERSION, is_store, store_at
 
-_METADATA = ("zarr.json", ".zgroup", ".zarray")
 _OF_THE_STORE = (VERSION_KEY, KIND_KEY, COMPRESSION_KEY, "coordinates")
 Nodes = dict[str, Any]
 """A store's arrays and groups by path; the root's is empty."""
-
-
-def is_store(at: Location) -> bool:
-    return any((at / name).exists() for name in _METADATA)
 
 
 def read(at: Location, *, variable: str | None = None) -> xr.DataArray | xr.DataTree:
@@ -68,14 +63,6 @@ def compression_of(at: Location, variable: str | None) -> str | None:
             is_ours = (at / path / SHAPE_FILE).exists() and sum((at / path / "c").files().values()) == record["bytes"]
             record = record if is_ours else None
         return in_words(codec.coder.bound, record)
-
-
-def lacks_margin(at: Location, name: Hashable) -> bool:
-    """Whether a compressed store says so of an array. Looking for one would decode chunks all round its rim."""
-    try:
-        return json.loads(read_json(at / "zarr.json")["attributes"][COMPRESSION_KEY])[name]["margin"] is False
-    except (LookupError, TypeError, ValueError):
-        return False
 
 
 def _nodes(at: Location, root: zarr.Group) -> Nodes:

@@ -1,18 +1,18 @@
 """Our own Zarr stores: where their arrays go, and the metadata that makes them a store."""
 
+import json
 import warnings
 from collections.abc import Hashable, Mapping
 from typing import Any
 
 import numpy as np
 import xarray as xr
-import zarr
 
-from qwpipe._attributes import VERSION_KEY
+from qwpipe._attributes import COMPRESSION_KEY, VERSION_KEY
 from qwpipe.engine.arrays import Sink
 from qwpipe.engine.locations import Location
 from qwpipe.errors import QwpipeError
-from qwpipe.io import shard_metadata, shards, zarr_codec  # noqa: F401 (which registers itself)
+from qwpipe.io import shard_metadata, shards
 from qwpipe.io.coders import BLOSC, LOSSLESS, Coder
 from qwpipe.io.shards import Shards
 from qwpipe.io.sources import BYTES_KEY, Bytes, plain_data
@@ -20,10 +20,30 @@ from qwpipe.io.sources import BYTES_KEY, Bytes, plain_data
 FORMAT_VERSION, COMPRESSED_VERSION = 1, 2
 """A store has the later one only if it uses qwpipe's codec."""
 _LOSSLESS_BYTES = 2**21
+_METADATA = ("zarr.json", ".zgroup", ".zarray")
 _RESERVED = ("zarr.json", ".zarray", ".zattrs", ".zgroup", ".zmetadata")
 
 
+def is_store(at: Location) -> bool:
+    return any((at / name).exists() for name in _METADATA)
+
+
+def lacks_margin(at: Location, name: Hashable) -> bool:
+    """Whether a compressed store says so of an array. Looking for one would decode chunks all round its rim."""
+    try:
+        return (
+            json.loads(shard_metadata.read_json(at / "zarr.json")["attributes"][COMPRESSION_KEY])[name]["margin"]
+            is False
+        )
+    except (LookupError, TypeError, ValueError):
+        return False
+
+
 def store_at(at: Location, *, read_only: bool = True) -> Any:
+    import zarr  # slow to load, and not needed for scratch arrays
+
+    import qwpipe.io.zarr_codec  # noqa: F401 (which registers itself)
+
     if at.is_local:
         return zarr.storage.LocalStore(at.url, read_only=read_only)
     options = {**at.options, "use_listings_cache": False}
@@ -76,6 +96,8 @@ def check_variable(name: Hashable, variable: xr.Variable) -> None:
         if variable.dtype.kind != "S" and not shard_metadata.holds(variable.dtype):
             raise QwpipeError(f"{name} holds {variable.dtype}, which Zarr has no type for; convert it with astype")
         return
+    import zarr
+
     plain = _plain(variable)
     try:
         with warnings.catch_warnings():
@@ -89,6 +111,8 @@ def check_variable(name: Hashable, variable: xr.Variable) -> None:
 
 def write_metadata(at: Location, tree: xr.DataTree, arrays: Mapping[str, Sink]) -> None:
     """Make a store of shards that are all written. `arrays` has them by path, as in ``level_3/coefficients``."""
+    import zarr
+
     store = store_at(at, read_only=False)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Consolidated metadata is currently not part|Object at .* is not recognized")

@@ -21,7 +21,7 @@ from qwpipe.io.outputs import Save, add_output
 from qwpipe.io.rasters import declared_packing
 from qwpipe.io.records import read_record
 from qwpipe.io.roles import BANDS_KEY, with_bands
-from qwpipe.io.zarr_reader import is_store, lacks_margin
+from qwpipe.io.zarr_store import is_store, lacks_margin
 from qwpipe.labelled.coefficients import Coefficients, numbered
 from qwpipe.labelled.compressing import compressed
 from qwpipe.labelled.nodata import (

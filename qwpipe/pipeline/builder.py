@@ -27,8 +27,6 @@ from qwpipe.pipeline import steps
 from qwpipe.pipeline.document import Document, Place
 from qwpipe.pipeline.keys import Model, PluginKeys, ReportKeys, SaveKeys
 from qwpipe.pipeline.schema import SourceKeys, validate
-from qwpipe.report import page
-from qwpipe.steps.inpaint.inserting import with_traces_of
 from qwpipe.steps.inverse import inverse
 
 _LIBRARIES = ("numpy", "scipy", "numba", "xarray", "dask", "zarr")
@@ -143,6 +141,9 @@ class Built:
         self._saved.append((data, target))
 
     def _add_report(self, data: Any, step: ReportKeys) -> None:
+        from qwpipe.report import page
+        from qwpipe.steps.inpaint.inserting import with_traces_of
+
         comparable = isinstance(data, xr.DataArray) and isinstance(self.source, xr.DataArray)
         source = with_traces_of(self.source, data) if comparable else self.source
         if not comparable or data.sizes != source.sizes:
@@ -194,7 +195,9 @@ def open_source(source: SourceKeys) -> Any:
 
 
 def versions() -> dict[str, str]:
-    libraries = {name: importlib.metadata.version(name) for name in _LIBRARIES}
+    # A package's metadata is slow to parse, so it is read only for those that are not loaded.
+    loaded = {name: getattr(sys.modules.get(name), "__version__", None) for name in _LIBRARIES}
+    libraries = {name: version or importlib.metadata.version(name) for name, version in loaded.items()}
     return {"qwpipe": __version__, "python": platform.python_version()} | libraries
 
 

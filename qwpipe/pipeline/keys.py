@@ -1,5 +1,10 @@
 """The keys of a pipeline that no step's signature declares, and what all keys have in common."""
 
+import ast
+import functools
+import inspect
+import itertools
+import sys
 import typing
 from typing import Annotated, Any, Literal
 
@@ -9,10 +14,31 @@ from pydantic.fields import FieldInfo
 from qwpipe.declaration import Parameter
 
 
+@functools.cache
+def _docstrings(module: str) -> dict[str, dict[str, str]]:
+    """The text under each field of each class in one of this package's modules."""
+    if not module.startswith(f"{__package__}."):
+        return {}
+    found: dict[str, dict[str, str]] = {}
+    for node in ast.parse(inspect.getsource(sys.modules[module])).body:
+        if isinstance(node, ast.ClassDef):
+            for pair in itertools.pairwise(node.body):
+                match pair:
+                    case ast.AnnAssign(ast.Name(name)), ast.Expr(ast.Constant(str(text))):
+                        found.setdefault(node.name, {})[name] = inspect.cleandoc(text)
+    return found
+
+
 class Model(BaseModel):
     """No unknown keys, and no text taken for a number. The docstring under a field is its description."""
 
-    model_config = ConfigDict(extra="forbid", strict=True, use_attribute_docstrings=True, allow_inf_nan=False)
+    model_config = ConfigDict(extra="forbid", strict=True, allow_inf_nan=False, defer_build=True)
+
+    @classmethod
+    def __pydantic_init_subclass__(cls, **settings: Any) -> None:
+        # pydantic's own use_attribute_docstrings looks at the file of every loaded module, which takes 0.1 s.
+        for name, text in _docstrings(cls.__module__).get(cls.__qualname__, {}).items():
+            cls.model_fields[name].description = text
 
     def given(self, *names: str) -> dict[str, Any]:
         """The fields that have a value, by default all of them, as plain data."""
