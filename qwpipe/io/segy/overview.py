@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from qwpipe.io.segy.reader import FILE_KEY
+from qwpipe._attributes import SEGY_FILE_KEY as FILE_KEY
 
 
 def describe_geometry(array: xr.DataArray) -> list[str]:

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from qwpipe._attributes import SEGY_FILE_KEY
 from qwpipe.engine.locations import Location
 from qwpipe.errors import QwpipeError, check_choice, check_integer, check_number
 from qwpipe.io.segy import encoding
@@ -31,7 +32,7 @@ log = logging.getLogger("qwpipe")
 _CORRECTIONS = {"sample_byte_order", "sample_format", "samples", "traces", "interval", "length_unit", "revision"}
 
 # What export needs: an attribute for the file, and coordinates for the traces.
-FILE_KEY, HEADER, NUMBER, DEAD_SAMPLES = "segy_file", "segy_header", "segy_trace", "segy_dead_samples"
+FILE_KEY, HEADER, NUMBER, DEAD_SAMPLES = SEGY_FILE_KEY, "segy_header", "segy_trace", "segy_dead_samples"
 
 
 def read(
