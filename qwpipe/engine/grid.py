@@ -1,8 +1,9 @@
 """How an array is cut into tiles."""
 
+import itertools
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.fft
@@ -14,6 +15,8 @@ from qwpipe.engine.windows import Input, Layout, Span
 # By the number of axes tiled: the longest default core, and the shortest default halo.
 _CORE = {1: 2**15, 2: 512, 3: 128}
 _HALO = {1: 256, 2: 32, 3: 16}
+_LONGEST = 320  # of a fitted tile along any axis
+_ALONE = 1.3  # so much more halo is worth a second tile sideways, without which all other cores may idle
 _TASK_SAMPLES = 2**20  # small tiles are batched up to this many samples
 
 
@@ -165,6 +168,43 @@ def choose_tiling(
         cores[axis] = -(-shape[axis] // -(-shape[axis] // max(room, 1)))
         room //= cores[axis]
     return Tiling(tuple(shape), tuple(axes), tuple(cores), tuple(halos), tuple(period), boundary)
+
+
+def fit_tiling(tiling: Tiling, most: int, halo: int) -> Tiling:
+    """The same axes in tiles that waste least, for a method whose waveforms need not line up from tile to tile.
+
+    Only a tile's whole length is a multiple of the period. It has at least `halo` on each side,
+    and at `most` so many samples.
+    """
+    choices = [
+        _fitting_lengths(tiling.shape[axis], period, halo)
+        for axis, period in zip(tiling.axes, tiling.period, strict=True)
+    ]
+
+    def cost(choice: tuple[tuple[int, int, int], ...]) -> tuple[bool, float]:
+        count, size = (math.prod(sizes[n] for sizes in choice) for n in (0, 2))
+        is_alone = count == choice[-1][0] and count * size > most // 4
+        return size > most, count * size * (_ALONE if is_alone else 1)
+
+    cores, halos = list(tiling.core), list(tiling.halo)
+    for axis, (_, core, length) in zip(tiling.axes, min(itertools.product(*choices), key=cost), strict=True):
+        cores[axis], halos[axis] = core, (length - core) // 2
+    return replace(tiling, core=tuple(cores), halo=tuple(halos))
+
+
+def _fitting_lengths(length: int, period: int, halo: int) -> list[tuple[int, int, int]]:
+    """The count of tiles, their core and their whole length. Cores are multiples of 8, which shards can cut in chunks."""
+    found = {}
+    for periods in (
+        n for n in range(_round_up(8 + 2 * halo, period) // period, _LONGEST // period + 1) if _is_smooth(n)
+    ):
+        count = -(-length // ((periods * period - 2 * halo) // 8 * 8))
+        found.setdefault(count, (count, _round_up(-(-length // count), 8), periods * period))
+    return list(found.values())[-12:]
+
+
+def _is_smooth(number: int) -> bool:
+    return 210**8 % number == 0
 
 
 def _longest_core(shape: Sequence[int], axes: Sequence[int], axis: int) -> int:

@@ -1,6 +1,7 @@
 """Noise, and what it amounts to in each band of a transform."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -27,11 +28,29 @@ class Noise:
         """The RMS of the noise's coefficients over (branch, band...) of a level; `axis` is the temporal one."""
         power = plan.power(key, axis % len(plan.shape))
         peak = max(self.sigma) or 1.0
-        centres = (np.arange(len(self.sigma)) + 0.5) / len(self.sigma)
-        density = np.interp(np.linspace(0, 1, power.shape[-1]), centres, np.array(self.sigma) / peak) ** 2
+        density = (self._sigma_at(np.linspace(0, 1, power.shape[-1])) / peak) ** 2
         return peak * np.broadcast_to(
             np.sqrt((power * density).sum(axis=-1)), plan.levels[key].shape[: -len(plan.shape)]
         )
+
+    def density(self, count: int) -> np.ndarray:
+        """Its mean variance at `count` frequencies from zero to Nyquist."""
+        return self._sigma_at(np.linspace(0, 1, count)) ** 2
+
+    def _sigma_at(self, frequencies: np.ndarray) -> np.ndarray:
+        return np.interp(frequencies, self._centres, self.sigma)
+
+    @property
+    def _centres(self) -> np.ndarray:
+        return (np.arange(len(self.sigma)) + 0.5) / len(self.sigma)
+
+    def resampled(self, shares: Sequence[float]) -> "Noise":
+        """The noise once each axis has only that share of its samples, and of its frequencies."""
+        return replace(self, sigma=tuple(self._sigma_at(self._centres * shares[-1]).tolist()))
+
+    def of_block(self, block: int) -> "Noise":
+        """The noise in a stack of that block alone."""
+        return self
 
     def mixed_along(self, axis: int, count: int) -> "Noise":
         """The noise in a stack of `count` orthonormal mixtures of each block along one of its axes."""
@@ -53,6 +72,21 @@ class LocalNoise(Noise):
     """Over (batch, temporal band, cell...): its variance over that of `sigma`."""
     centres: tuple[np.ndarray, ...]
     """The cells' places along each axis, in samples."""
+
+    def density(self, count: int) -> np.ndarray:
+        by_band = self.ratio.mean(axis=(0, *range(2, self.ratio.ndim)))
+        return Noise(tuple(self.sigma * np.sqrt(by_band))).density(count)
+
+    def resampled(self, shares: Sequence[float]) -> Noise:
+        mixing = interpolation(self._centres, self._centres * shares[-1]) * np.square(
+            np.array(self.sigma) / max(self.sigma)
+        )
+        ratio = along(self.ratio, mixing / mixing.sum(axis=1, keepdims=True), 1)
+        centres = tuple(places * share for places, share in zip(self.centres, shares, strict=True))
+        return LocalNoise(super().resampled(shares).sigma, ratio, centres)
+
+    def of_block(self, block: int) -> Noise:
+        return replace(self, ratio=self.ratio[block : block + 1])
 
     def mixed_along(self, axis: int, count: int) -> Noise:
         ratio = np.repeat(self.ratio.mean(axis=axis + 2), count, axis=0)

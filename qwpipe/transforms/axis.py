@@ -73,7 +73,7 @@ class AxisBank:
         self.positions = self.length // self.bands
         self._moves = functools.lru_cache(16)(self._find_moves)
         self._radices, digits = _factorise(self.positions)
-        # Band lengths with a prime factor above 5 leave their FFT to SciPy.
+        # Band lengths with a prime factor above 7 leave their FFT to SciPy.
         self._own_fft = int(np.prod(self._radices)) == self.positions
 
         rows = np.arange(network.bins.size)
@@ -158,6 +158,11 @@ def _butterflies(network: Network, positions: int, scales: tuple[float, float]) 
     fresh = np.zeros(pairs.size, bool)
     fresh[np.unique(pairs, return_index=True)[1]] = True
     return pairs, *(matrices * np.where(fresh, scale, 1).reshape(-1, 1, 2) for scale in scales)
+
+
+def is_quick(positions: int) -> bool:
+    """Whether a band of this length has an FFT in the sweep itself."""
+    return positions == 1 or bool(_factorise(positions)[0].size)
 
 
 def _factorise(length: int) -> tuple[np.ndarray, np.ndarray]:

@@ -9,7 +9,8 @@ import numpy as np
 from qwpipe._jit import inlined, kernel
 from qwpipe.transforms.lanes import WIDTH, conjugate, load, prefetch, store, times_i, transpose, zeros
 
-RADICES = (4, 2, 3, 5)
+RADICES = (4, 2, 3, 5, 7)
+_COSINES, _SINES = np.cos(2 * np.pi * np.arange(7) / 7), np.sin(2 * np.pi * np.arange(7) / 7)
 
 
 @inlined
@@ -103,6 +104,19 @@ def _mix(buffer: np.ndarray, pairs: np.ndarray, matrices: np.ndarray, written: t
         store(buffer, j, high)
 
 
+@inlined
+def _seven(buffer: np.ndarray, start: int, s: int, roots: np.ndarray, t: np.uintp, sign: float) -> None:
+    a, b, c, d = load(buffer, start), load(buffer, start + s), load(buffer, start + 2 * s), load(buffer, start + 3 * s)
+    e, f, g = load(buffer, start + 4 * s), load(buffer, start + 5 * s), load(buffer, start + 6 * s)
+    bg, cf, de, gb, fc, ed = b + g, c + f, d + e, times_i(b - g), times_i(c - f), times_i(d - e)
+    store(buffer, start, a + bg + cf + de)
+    for n in range(1, 4):
+        even = a + bg * _COSINES[n] + cf * _COSINES[2 * n % 7] + de * _COSINES[3 * n % 7]
+        odd = (gb * _SINES[n] + fc * _SINES[2 * n % 7] + ed * _SINES[3 * n % 7]) * sign
+        store(buffer, start + n * s, (even + odd) * roots[t * np.uintp(n)])
+        store(buffer, start + (7 - n) * s, (even - odd) * roots[t * np.uintp(7 - n)])
+
+
 @kernel
 def _fft(buffer: np.ndarray, first: int, radices: np.ndarray, roots: np.ndarray, sign: float) -> None:
     """Transform ``roots.size`` rows from `first` on in place, leaving them in digit-reversed order."""
@@ -131,6 +145,8 @@ def _fft(buffer: np.ndarray, first: int, radices: np.ndarray, roots: np.ndarray,
                     store(buffer, start, a + u)
                     store(buffer, start + s, (p + v) * roots[t])
                     store(buffer, start + 2 * s, (p - v) * roots[t + t])
+                elif radix == 7:
+                    _seven(buffer, start, s, roots, t, sign)
                 else:
                     c, d = load(buffer, start + 2 * s), load(buffer, start + 3 * s)
                     e = load(buffer, start + 4 * s)

@@ -1,13 +1,16 @@
 import json
 
+import dask.array as da
 import numpy as np
 import pytest
+import scipy.ndimage
 import scipy.signal
 import xarray as xr
 
 import qwpipe
 from qwpipe import QwpipeError
 from qwpipe.io.synthetic.recipes import Hyperspectral
+from qwpipe.noise.denoiser import Denoiser
 from tests.helpers import cli, cube, no_compute, noise, relative_error, section, snr
 
 
@@ -195,3 +198,28 @@ def test_the_command_is_the_same_pipeline_and_saves_what_it_removed():
 def test_real_data_beats_the_published_bm3d_figure(data):
     clean = qwpipe.read(data / "seismic/penobscot_xl1155_2d.sgy").values[:384, 200:712]
     assert snr(qwpipe.denoise(clean + clean.std() * noise(384, 512)), clean) > 11.72 + 0.6
+
+
+class TestCubes:
+    def test_the_packets_see_only_the_signals_part_of_the_spectrum(self, monkeypatch):
+        clean = scipy.ndimage.gaussian_filter(noise(40, 48, 96), (2, 2, 2))
+        clean /= clean.std()
+        noisy, seen, call = clean + np.random.default_rng(5).normal(size=clean.shape), [], Denoiser.__call__
+        monkeypatch.setattr(Denoiser, "__call__", lambda self, x, n: seen.append(x.size) or call(self, x, n))
+        boxed, whole = (qwpipe.denoise(noisy, sigma=1, transform=name) for name in (None, "qwp"))
+        assert seen[0] < 0.4 * seen[-1] and snr(boxed, clean) > snr(whole, clean) - 0.1
+
+    def test_a_weak_steep_event_and_a_clean_high_frequency_survive(self):
+        line, cross, time = np.indices((40, 48, 96))
+        slow, steep = 3 * np.sin(0.3 * time + 0.1 * line), 0.15 * np.sin(2.8 * time + 2.6 * cross)
+        result = qwpipe.denoise(slow + steep + noise(40, 48, 96), sigma=1)
+        assert ((result - slow) * steep).sum() / (steep**2).sum() > 0.8
+
+    @pytest.mark.parametrize(
+        ("shape", "most"), [((600, 600, 1000), 1.65), ((300, 400, 600), 1.75), ((2000, 24, 90), 3.6)]
+    )
+    def test_default_tiles_fit_the_axes(self, shape, most):
+        record = json.loads(qwpipe.denoise(xr.DataArray(da.zeros(shape, dtype="f4"))).attrs["qwpipe_history"])[-1]
+        core, halo = np.array(record["tile"]), np.array(record["halo"])
+        assert halo.min() >= 12 and np.prod(core + 2 * halo) <= 2**22
+        assert np.prod(np.ceil(shape / core) * (core + 2 * halo)) < most * np.prod(shape)

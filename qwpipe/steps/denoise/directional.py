@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from qwpipe.engine.grid import Tiling, choose_tiling
+from qwpipe.engine.grid import Tiling, choose_tiling, fit_tiling
 from qwpipe.engine.stages import NOTES, Arrays, Reduction, Stage, join_summaries
 from qwpipe.errors import QwpipeError
 from qwpipe.labelled.noise import NoiseField, describe_noise, given_or_sampled
@@ -18,6 +18,7 @@ from qwpipe.noise.model import Noise
 from qwpipe.steps.denoise.findings import NoiseMap
 from qwpipe.steps.denoise.kernels import migrated
 from qwpipe.steps.denoise.kernels.automatic import Automatic
+from qwpipe.steps.denoise.kernels.occupied import WithinSignal
 from qwpipe.steps.denoise.kernels.thin import ThinDenoiser
 from qwpipe.transforms.plan import Key
 from qwpipe.transforms.qwp import QWP
@@ -34,6 +35,9 @@ _MIGRATED: dict[int, list[list[Key]]] = {
     3: [_FIRST[3], _SECOND[3]],
 }
 _TERMS: list[list[Key]] = [[3, 4], [(4, 2), (4, 3), (2, 4)]]  # of the cosine terms of a thin cube
+# For a cube that is resampled to its signal, under even noise; by whether the quality is the best.
+_BOXED: dict[bool, list[list[Key]]] = {True: [[(3, 3, 4), 4], [(3, 3, 2)]], False: [[(3, 3, 4)]]}
+_CUBE_TILE, _CUBE_HALO = 2**22, 12
 _THIN = 24  # lines
 _MIGRATED_TILES = 8
 _GATHER_TRACES, _GATHER_SAMPLES = 512, 2**19
@@ -63,6 +67,8 @@ def directional_stage(
     else:
         longest = _whole_traces(samples, axes) if noise == "auto" else None
         tiling = samples.tiling(axes, denoiser.period(len(axes)), options, longest=longest)
+        if _is_usual_cube(samples, axes, options) and noise != "migrated":
+            method, tiling = _cube_method(samples, axes, denoiser, tiling, options)
     work = denoiser_bytes(denoiser, tiling, samples.dtype)
     if noise != "auto":
         work += 2 * (noise == "local") * tiling.samples * 4
@@ -74,6 +80,19 @@ def directional_stage(
     work += _TAMING_COPIES * tiling.samples * 4
     stage = tile_stage("denoise", samples, tiling, _automatic_tile, work, method=automatic, field=field, found=found)
     return stage.with_notes(found.notes)
+
+
+def _is_usual_cube(samples: Samples, axes: Sequence[int], options: RestoringOptions) -> bool:
+    is_thick = len(axes) == 3 and min(samples.array.shape[axis] for axis in axes) >= _THIN
+    return is_thick and options["transform"] is None and options["boundary"] == "symmetric"
+
+
+def _cube_method(
+    samples: Samples, axes: Sequence[int], denoiser: Denoiser, tiling: Tiling, options: RestoringOptions
+) -> tuple[Method, Tiling]:
+    even = Denoiser(*(choose_transform(samples, axes, keys, options) for keys in _BOXED[denoiser.second is not None]))
+    is_free = options["tile"] is None and options["halo"] is None
+    return WithinSignal(denoiser, even), fit_tiling(tiling, _CUBE_TILE, _CUBE_HALO) if is_free else tiling
 
 
 def _whole_traces(samples: Samples, axes: Sequence[int]) -> int | None:
