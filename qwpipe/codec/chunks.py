@@ -30,14 +30,14 @@ def block_shape(shape: tuple[int, ...]) -> tuple[int, ...]:
     return math.prod(long[:-2]), *long[-2:]
 
 
-def encode(chunk: np.ndarray, bound: Bound, spectral: int | None = None) -> tuple[bytes, Error]:
-    """`spectral` is the axis whose principal components are worth finding."""
+def encode(chunk: np.ndarray, bound: Bound, spectral: int | None = None, fill: float = 0) -> tuple[bytes, Error]:
+    """`spectral` is the axis whose principal components are worth finding. Samples of a nonzero `fill` are no signal."""
     if not holds(chunk.dtype):
         raise ValueError(f"the qwpipe codec takes integers and real numbers, not {chunk.dtype}")
     block = np.ascontiguousarray(chunk, chunk.dtype.newbyteorder("=")).reshape(block_shape(chunk.shape))
     later = None if spectral is None or chunk.shape[spectral] == 1 else sum(n != 1 for n in chunk.shape[spectral + 1 :])
     is_lossy = bound.tolerance != 0 and block.size >= _FEWEST and _may_be_lossy(block.dtype)
-    made = _lossy(block, bound, None if later is None or later > 2 else 2 - later) if is_lossy else None
+    made = _lossy(block, bound, None if later is None or later > 2 else 2 - later, fill) if is_lossy else None
     if made is None or len(made[0]) > block.nbytes // 3:
         exact = stream.numbers(VERSION, _LOSSLESS) + lossless.encode(block)
         if made is None or len(exact) <= len(made[0]):
@@ -76,9 +76,9 @@ def _decode_lossy(reader: Reader, shape: tuple[int, ...], dtype: np.dtype) -> np
     return block
 
 
-def _lossy(block: np.ndarray, bound: Bound, spectral: int | None) -> tuple[bytes, Error] | None:
+def _lossy(block: np.ndarray, bound: Bound, spectral: int | None, fill: float) -> tuple[bytes, Error] | None:
     """None if no step keeps the bound."""
-    fixed = Fixed.find(block)
+    fixed = Fixed.find(block, fill)
     box = fixed.box(block.shape)
     head = stream.numbers(VERSION, _LOSSY) + fixed.encode()
     head += stream.numbers(*(part.start for part in box), *(part.stop - part.start for part in box))

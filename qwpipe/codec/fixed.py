@@ -20,8 +20,8 @@ class Fixed:
     """Over the block: 0 for a sample that is coded, and n for one that is ``values[n - 1]``."""
 
     @classmethod
-    def find(cls, block: np.ndarray) -> "Fixed":
-        found = [(value, mask) for value, mask in _candidates(block) if mask.any()]
+    def find(cls, block: np.ndarray, fill: float) -> "Fixed":
+        found = [(value, mask) for value, mask in _candidates(block, fill) if mask.any()]
         if not found:
             return cls(np.zeros(0, block.dtype), None)
         marks = np.zeros(block.shape, np.uint8)
@@ -67,9 +67,11 @@ class Fixed:
             np.copyto(block, value, where=self.marks == number)
 
 
-def _candidates(block: np.ndarray) -> list[tuple[float, np.ndarray]]:
+def _candidates(block: np.ndarray, fill: float) -> list[tuple[float, np.ndarray]]:
     found: list[tuple[float, np.ndarray]] = [(0, _in_runs(block == 0))]
-    found += [(value, block == value) for value in _fill_values(block)]
+    found += [
+        (value, block == value) for value in sorted({*_fill_values(block), *[fill] * bool(fill and np.isfinite(fill))})
+    ]
     if block.dtype.kind == "f" and not np.isfinite([block.min(), block.max()]).all():
         found += [(np.nan, np.isnan(block)), (np.inf, block == np.inf), (-np.inf, block == -np.inf)]
     return found

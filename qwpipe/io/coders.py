@@ -97,8 +97,8 @@ class Bounded:
     def codecs(self, dtype: np.dtype) -> list[dict[str, Any]]:
         return [self.document()]
 
-    def encode(self, chunk: np.ndarray) -> tuple[bytes, chunks.Error]:
-        return chunks.encode(chunk, chunks.Bound(self.snr, self.tolerance), self.spectral)
+    def encode(self, chunk: np.ndarray, fill: float = 0) -> tuple[bytes, chunks.Error]:
+        return chunks.encode(chunk, chunks.Bound(self.snr, self.tolerance), self.spectral, fill)
 
     def decode(self, data: memoryview, shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
         return chunks.decode(data, shape, dtype)

@@ -54,7 +54,7 @@ class QwpipeCodec(ArrayBytesCodec):
 
     def _encode(self, chunk: np.ndarray, spec: Any) -> bytes:
         chunk = np.asarray(chunk, spec.dtype.to_native_dtype())
-        return self.coder.encode(chunk)[0]
+        return self.coder.encode(chunk, spec.fill_value)[0]
 
 
 register_codec(NAME, QwpipeCodec)  # for a copy of qwpipe that is on the path but not installed

@@ -115,3 +115,10 @@ def test_the_manual_suffices_to_decode_a_chunk_to_the_same_bits(x, spectral, bou
 def test_a_large_mean_costs_nothing():
     x = waves(60, 200)
     assert through(x + 5000, tolerance=0.05)[1] < 1.02 * through(x, tolerance=0.05)[1]
+
+
+def test_a_known_fill_value_is_exact_and_no_signal_even_where_it_is_scattered():
+    x = (100 * waves(60, 200)).astype("i2")
+    x[np.random.default_rng(1).random(x.shape) < 0.01] = -32768
+    y, empty = chunks.decode(chunks.encode(x, Bound(snr=25), fill=x.min())[0], x.shape, x.dtype), x == -32768
+    assert (y[empty] == -32768).all() and snr(x[~empty].astype(float), y[~empty]) >= 25
