@@ -4,6 +4,7 @@ Sums are taken in one fixed order, with no fused multiply-add, so every processo
 """
 
 import functools
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -94,7 +95,7 @@ def _rounded(values: np.ndarray) -> np.ndarray:
 
 
 def _lines(block: np.ndarray, axis: int) -> np.ndarray:
-    return block.reshape(int(np.prod(block.shape[:axis])), block.shape[axis], -1)
+    return block.reshape(math.prod(block.shape[:axis]), block.shape[axis], -1)
 
 
 @exact_kernel

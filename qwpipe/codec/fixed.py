@@ -9,7 +9,7 @@ from qwpipe.codec import stream
 from qwpipe.codec.stream import Reader, require
 
 _MOST_VALUES = 8
-_ZERO_RUN, _FILL_RUN = 3, 16
+_FILL_RUN = 16
 _FEW = 32  # zeros, which cost next to nothing
 
 
@@ -78,13 +78,13 @@ def _candidates(block: np.ndarray, fill: float) -> list[tuple[float, np.ndarray]
 
 
 def _in_runs(zero: np.ndarray) -> np.ndarray:
-    """Zeros that are no chance: in a run along some axis, or at a face of the block, where a longer run may end."""
+    """Zeros that are no chance: three in a row along some axis, or at a face of the block, where a longer run may end."""
     if np.count_nonzero(zero) < _FEW:
         return zero
     kept = np.zeros_like(zero)
     for axis in np.flatnonzero(np.array(zero.shape) > 1):
-        lines, marked = np.moveaxis(zero, axis, 0), np.moveaxis(kept, axis, 0)
-        padded = np.pad(lines, [(_ZERO_RUN - 1,) * 2, (0, 0), (0, 0)], constant_values=True)
+        marked = np.moveaxis(kept, axis, 0)
+        padded = np.moveaxis(np.pad(zero, [(2 * (a == axis),) * 2 for a in range(3)], constant_values=True), axis, 0)
         starts = padded[:-2] & padded[1:-1] & padded[2:]
         marked |= starts[:-2] | starts[1:-1] | starts[2:]
     return kept if np.count_nonzero(kept) < 0.9 * np.count_nonzero(zero) else zero
