@@ -91,7 +91,9 @@ def _some_lines(block: np.ndarray, n: int) -> np.ndarray:
     """Along axis `n`, as columns."""
     lines = block.reshape(math.prod(block.shape[:n]), block.shape[n], -1)
     count = len(lines) * lines.shape[2]
-    chosen = np.arange(min(count, max(32, min(_TRIED // 2, block.size // 12) // block.shape[n]))) * 2_654_435_761 % count
+    chosen = (
+        np.arange(min(count, max(32, min(_TRIED // 2, block.size // 12) // block.shape[n]))) * 2_654_435_761 % count
+    )
     return np.ascontiguousarray(lines[chosen // lines.shape[2], :, chosen % lines.shape[2]].T)
 
 
