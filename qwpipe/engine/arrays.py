@@ -65,6 +65,10 @@ class Sink(Source):
     at: Any
     is_exact = True
     """Whether it reads back what was written, and so can stand in for that."""
+    hosts = False
+    """Whether later outputs had better be written by the pass that writes this, since reading it is slow or inexact."""
+    companions: tuple[str, ...] = ()
+    """Local files that every block changes, beside its own."""
 
     @abstractmethod
     def write(self, index: Index, values: np.ndarray) -> Any:

@@ -255,6 +255,7 @@ class Joined(_Cluster):
     """The user's Client, or a connection of our own to their scheduler. `memory` is for each worker."""
 
     name = "the cluster, for each worker"
+    is_local = False
 
     def __init__(self, client: Any, workers: int | None, memory: int | None) -> None:
         self._own = isinstance(client, str)

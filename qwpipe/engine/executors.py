@@ -45,6 +45,8 @@ class Executor(ABC):
     workers: int
     memory: int
     name: str
+    is_local = True
+    """Whether all tasks run on this machine, whose one cache lets them write to different bytes of a file."""
 
     def running(self) -> contextlib.AbstractContextManager[None]:
         """Nothing is started before this is entered."""

@@ -16,7 +16,6 @@ from qwpipe.engine.progress import Progress
 from qwpipe.engine.publishing import Publication, State
 from qwpipe.engine.schedule import Schedule
 from qwpipe.engine.targets import Target
-from qwpipe.engine.workspace import Workspace
 from qwpipe.errors import QwpipeError
 
 log = logging.getLogger("qwpipe")
@@ -33,7 +32,7 @@ class Job:
         self.targets.append(target)
         with _storage_errors([target.at]):
             self._check_paths(target)
-        self.executor.allow(max((step.memory for step in target.passes), default=0))
+        self.executor.allow(max((step.memory for step in self.passes), default=0))
 
     def check_existing(self, target: Target) -> None:
         with _storage_errors([target.at]):
@@ -53,7 +52,7 @@ class Job:
 
     @property
     def passes(self) -> list[Pass]:
-        return [step for target in self.targets for step in target.passes]
+        return sorted((step for target in self.targets for step in target.passes), key=lambda step: not step.is_first)
 
     def run(self, progress: Progress, inspect: Callable[[Mapping[str, Any]], None] | None = None) -> None:
         """`inspect` gets the values of the reductions once all outputs are whole, and before they are published."""
@@ -72,9 +71,12 @@ class Job:
         with self.executor.running():
             self.executor.check(self.passes, [target.workspace.root for target in self.targets if target.passes])
             for target in self.targets:
-                for step in target.passes:
+                for step in (step for step in target.passes if step.is_first):
+                    self._run_pass(step, target, known, progress)
+            for target in self.targets:
+                for step in (step for step in target.passes if not step.is_first):
                     target.before(step, known)
-                    self._run_pass(step, target.workspace, known, progress)
+                    self._run_pass(step, target, known, progress)
                 target.finish(known)
         if inspect:
             inspect(known)
@@ -95,9 +97,11 @@ class Job:
                     stacklevel=4,
                 )
 
-    def _run_pass(self, step: Pass, workspace: Workspace, known: dict[str, Any], progress: Progress) -> None:
+    def _run_pass(self, step: Pass, target: Target, known: dict[str, Any], progress: Progress) -> None:
         """Outcomes arrive in order, so a count of tiles says all that was done."""
-        done, total = workspace.load(step.name)
+        # Each workspace that it writes in keeps the count, since the user may delete any of them.
+        workspaces = [t.workspace for t in self.targets if t is target or step.writes_in(t.workspace.folder)]
+        done, total = min((workspace.load(step.name) for workspace in workspaces), key=lambda saved: saved[0])
         saved, when = done, time.monotonic()
         unflushed: set[str] = set()
 
@@ -105,7 +109,8 @@ class Job:
             nonlocal saved, when
             flush(unflushed)
             unflushed.clear()
-            workspace.save(step.name, done, total)
+            for workspace in workspaces:
+                workspace.save(step.name, done, total)
             saved, when = done, time.monotonic()
 
         if step.note and done < len(step.tiles):

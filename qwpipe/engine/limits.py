@@ -1,5 +1,6 @@
 """What a job needs of disk and memory, and what to tell the user if there is too little."""
 
+import contextlib
 import os
 import shutil
 import warnings
@@ -8,7 +9,7 @@ from collections.abc import Sequence
 from qwpipe.engine.executors import Executor
 from qwpipe.engine.grid import choose_tiling
 from qwpipe.engine.locations import Location
-from qwpipe.engine.passes import Pass, WritePass
+from qwpipe.engine.passes import Pass
 from qwpipe.engine.sizes import format_size
 from qwpipe.engine.targets import Target
 from qwpipe.errors import QwpipeError
@@ -25,7 +26,7 @@ def check_disk(targets: Sequence[Target]) -> None:
     for sharing in by_disk.values():
         folder, most, least = nearest_folder(sharing[0].at), 0, 0
         for target in sharing:
-            scratch, done = scratch_bytes(target), sum(target.workspace.folder.files().values())
+            scratch, done = target.scratch_bytes, _occupied(target.workspace.folder)
             left = max(0, target.nbytes + scratch - done)
             most += left
             # The scratch of a compressed store is exact, and as large as ever.
@@ -63,10 +64,13 @@ def memory_refusal(executor: Executor, step: Pass) -> str:
     return f"{message}: no tile is small enough"
 
 
-def scratch_bytes(target: Target) -> int:
-    """The size of the intermediate arrays that are kept beside an output until the run ends."""
-    sinks = (sink for step in target.passes if isinstance(step, WritePass) for _, sink in step.sinks)
-    return sum(sink.nbytes for sink in sinks if sink.at.parent == target.workspace.scratch)
+def _occupied(folder: Location) -> int:
+    """A file that tiles fill has its whole size from the start, but takes disk only where they have written."""
+    total = 0
+    for name, size in folder.files().items():
+        with contextlib.suppress(FileNotFoundError):
+            total += min(size, 512 * getattr(os.lstat((folder / name).url), "st_blocks", size))
+    return total
 
 
 def nearest_folder(at: Location) -> str:

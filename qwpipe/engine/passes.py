@@ -8,13 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from qwpipe.engine.arrays import Index, Sink, Source
+from qwpipe.engine.arrays import Index, Region, Sink, Source
 from qwpipe.engine.graph import Foreign
 from qwpipe.engine.grid import Tiles, Tiling
 from qwpipe.engine.identity import digest, lineage
 from qwpipe.engine.locations import Location
 from qwpipe.engine.running import Context, chunk_keys, run_tile
-from qwpipe.engine.stages import Arrays, Reduction, Stage, add_summaries
+from qwpipe.engine.stages import Arrays, Output, Reduction, Stage, add_summaries
 from qwpipe.engine.windows import Input
 
 Blocks = Mapping[Any, np.ndarray]
@@ -42,6 +42,8 @@ class Pass(ABC):
     """Bytes that it goes over, for the throughput."""
     in_order = False
     """Whether a tile may start only once the one before it is done."""
+    is_first = False
+    """Whether it needs no other pass, and runs before those of every output."""
     tiling: Tiling | None = None
     note: str | None = None
 
@@ -57,6 +59,10 @@ class Pass(ABC):
 
     def conclude(self, total: Arrays, known: dict[str, Any]) -> None:  # noqa: B027
         """Add what the pass found to `known`, once all its tiles are done."""
+
+    def writes_in(self, folder: Location) -> bool:
+        """Whether its tiles store arrays there."""
+        return False
 
     def foreign(self) -> list[Foreign]:
         """The users' own dask arrays that it reads."""
@@ -114,25 +120,88 @@ class ReducePass(_StagePass):
         known[self.reduction.token] = self.reduction.finish(total)
 
 
+class _Held(Source):
+    """The block of an array that a task has just made."""
+
+    def __init__(self, array: Output, index: Index, values: np.ndarray) -> None:
+        self.shape, self.dtype, self.block = array.shape, array.dtype, array.block
+        self._region, self._values = array.layout.region(index), values
+
+    def definition(self) -> object:
+        return self._region, self._values
+
+    def read(self, region: Region) -> np.ndarray:
+        assert region == self._region
+        return self._values.copy()
+
+
 class WritePass(_StagePass):
-    """Each tile is the only writer of its shard of each sink. A sink is (output name, array)."""
+    """Each tile is the only writer of its block of each sink. A sink is (output name, array)."""
 
     def __init__(self, stage: Stage, stored: Mapping[str, Source], sinks: list[tuple[str, Sink]], target: str) -> None:
         super().__init__(stage, stored, Tiles([range(count) for count in stage.grid]))
-        self.sinks, self.title = sinks, " > ".join([*self.steps, target])
-        self.name = digest((stage, [(name, sink.at.url) for name, sink in sinks]))
+        self.sinks: list[tuple[str, Sink]] = []
+        self._writers: list[tuple[Stage, list[tuple[str, Sink]]]] = []
+        self.title, self.name, self._writing = " > ".join([*self.steps, target]), "", 0
+        self._add(stage, sinks)
+
+    def can_host(self, guest: Stage) -> bool:
+        """Whether each tile of `guest` needs only sources, and the blocks that the same tile of this pass makes."""
+        if guest.token == self.stage.token:
+            return True
+        items = list(guest.inputs.values())
+        windows = [item for item in items if isinstance(item, Input)]
+        others = [window.array for window in windows if not self._is_own(window)]
+        return (
+            (guest.grid, guest.notes, len(windows)) == (self.stage.grid, None, len(items))
+            and len(others) < len(windows)
+            and all(isinstance(self.stored.get(array.token, array), Source) for array in others)
+        )
+
+    def host(self, guest: Stage, sinks: list[tuple[str, Sink]], target: str) -> None:
+        """Write these outputs of `guest` too, while their inputs are in memory."""
+        self._add(guest, sinks)
+        if guest.token == self.stage.token:
+            self.title += f", and {target}"
+            return
+        self.title += f", and {guest.label} > {target}"
+        self.memory += guest.memory(self.stored | self._held((0,) * len(guest.grid), {}))
+
+    def _is_own(self, window: Input) -> bool:
+        array = window.array
+        if not isinstance(array, Output) or array.stage.token != self.stage.token:
+            return False
+        return window.spans == array.layout.of(array).spans
+
+    def _held(self, index: Index, results: Arrays) -> dict[str, Source]:
+        outputs = (self.stage[name] for name in self.stage.outputs)
+        return {array.token: _Held(array, index, results.get(array.name, np.zeros(0))) for array in outputs}
+
+    def _add(self, stage: Stage, sinks: list[tuple[str, Sink]]) -> None:
+        self.sinks += sinks
+        self._writers.append((stage, sinks))
+        self.name = digest((self.name, stage, [(name, sink.at.url) for name, sink in sinks]))
         # A tile's chunks are packed one array at a time, and all held until the shard is written.
         blocks = (stage.outputs[name] for name, _ in sinks)
-        self.memory += max(math.prod(layout.block) * layout.dtype.itemsize for layout in blocks)
-        self.memory += max(sink.writing_overhead() for _, sink in sinks)
+        writing = max(math.prod(layout.block) * layout.dtype.itemsize for layout in blocks)
+        writing += max(sink.writing_overhead() for _, sink in sinks)
+        self.memory += max(0, writing - self._writing)
+        self._writing = max(writing, self._writing)
+
+    def writes_in(self, folder: Location) -> bool:
+        return any(sink.at.url.startswith(folder.url + "/") for _, sink in self.sinks)
 
     def run(self, index: Index, known: Mapping[str, Any], blocks: Blocks) -> Outcome:
-        results, notes = self._compute(index, known, blocks)
-        unflushed = []
-        for name, sink in self.sinks:
-            file, tally = sink.write_tallied(self.stage.outputs[name].block_index(index), results[name])
-            notes |= {} if tally is None else {sink.tally_key: tally}
-            unflushed += local_chain(file, sink.at.parent.parent)
+        own, notes = self._compute(index, known, blocks)
+        unflushed: list[str] = []
+        for stage, sinks in self._writers:
+            results = own
+            if stage.token != self.stage.token:
+                results = run_tile(stage, index, Context(known, self.stored | self._held(index, own)), blocks)
+            for name, sink in sinks:
+                file, tally = sink.write_tallied(stage.outputs[name].block_index(index), results[name])
+                notes |= {} if tally is None else {sink.tally_key: tally}
+                unflushed += [*local_chain(file, sink.at.parent.parent), *sink.companions]
         return Outcome(notes or None, tuple(unflushed))
 
     def fold(self, total: Arrays | None, summary: Arrays) -> Arrays:

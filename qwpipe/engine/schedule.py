@@ -27,15 +27,22 @@ class Schedule:
     def __init__(self) -> None:
         self.stored: dict[str, Source] = {}
         self._reduced: set[str] = set()
+        self._hosts: dict[str, WritePass] = {}
+        """By the tokens of arrays whose sinks host: the passes that write them."""
 
     def store(self, arrays: Mapping[str, Lazy], place: Place, target: str, scratch: Place) -> list[Pass]:
         """Passes that write `arrays`, after the reductions and the intermediate copies that they need."""
         passes: list[Pass] = []
         for stage, names in self._stages(arrays):
-            passes += self._prepare(stage, scratch)
+            host = next((step for step in self._hosts.values() if step.can_host(stage)), None)
+            passes += [] if host else self._prepare(stage, scratch)
             sinks = {name: (out, place(name, arrays[name], stage.outputs[out].block)) for name, out in names.items()}
-            passes.append(WritePass(stage, self.stored, list(sinks.values()), target))
-            passes[-1].note = self._decoding_note(stage)
+            if host:
+                host.host(stage, list(sinks.values()), target)
+            else:
+                passes.append(step := WritePass(stage, self.stored, list(sinks.values()), target))
+                step.note = self._decoding_note(stage)
+                self._hosts |= {arrays[name].token: step for name, (_, sink) in sinks.items() if sink.hosts}
             self.stored |= {arrays[name].token: sink for name, (_, sink) in sinks.items() if sink.is_exact}
         return passes
 
@@ -70,7 +77,7 @@ class Schedule:
             elif isinstance(item.array, Foreign):
                 for node in item.array.parents():
                     passes += self._reduce(node, scratch) if isinstance(node, Reduction) else []
-            elif isinstance(item.array, Output) and not owner.fuses(item):
+            elif isinstance(item.array, Output) and (item.array.token in self._hosts or not owner.fuses(item)):
                 passes += self.spill([item.array], scratch)
             elif (rereads := _rereads(owner, item)) > _MAX_REREADS:
                 assert isinstance(item.array, Source)

@@ -20,6 +20,8 @@ class Target(ABC):
     inputs: Inputs
     nbytes = 0
     """The output's size before compression."""
+    scratch_bytes = 0
+    """The size of the intermediate arrays that are kept beside it until the run ends."""
     sparse = False
     is_compressed = False
 

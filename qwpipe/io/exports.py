@@ -1,5 +1,8 @@
 """What a writer of a single-file format provides."""
 
+import io
+import itertools
+import json
 import math
 import os
 from abc import ABC, abstractmethod
@@ -9,14 +12,23 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from qwpipe.engine.arrays import Index, Region, Source, block_counts, block_region
+from qwpipe._attributes import COMPRESS, HISTORY_KEY
+from qwpipe.engine.arrays import Index, Lazy, Region, Sink, Source, block_counts, block_region
+from qwpipe.engine.graph import Foreign
 from qwpipe.engine.grid import Tiles
+from qwpipe.engine.identity import lineage
 from qwpipe.engine.locations import Location
 from qwpipe.engine.passes import Blocks, Outcome, Pass
-from qwpipe.io.sources import file_runs
+from qwpipe.engine.stages import Stage
+from qwpipe.engine.windows import Input
 
 EXPORT_BYTES = 2**25
 """The size of the pieces in which an array is exported."""
+_FILTERS = {
+    *("denoise", "destripe", "deblur", "fan_filter", "remove_ground_roll"),
+    *("forward", "best_basis", "threshold", "inverse"),
+}
+"""The steps that fill no gap, and whose results are not whole numbers."""
 
 
 class Export(ABC):
@@ -25,12 +37,17 @@ class Export(ABC):
     The constructor checks the array and the options before any work is done, so it reads no samples.
     Indexing `array` reads just that part. The pieces are written in order, each perhaps by another process,
     and a resumed run may write one again; so no open file is kept between them.
+
+    A format may also offer a `sink`. Then only piece 0 is written, before there are any samples, and the tasks
+    that compute the array put their blocks in the file.
     """
 
     count: int = 1
     """The number of pieces."""
     memory: int = 3 * EXPORT_BYTES
     """The bytes that writing one piece needs."""
+    origin: Source | None = None
+    """What the array is a filtered version of, if that is known: it then has the same gaps, and holds fractions."""
 
     def __init__(self, array: xr.DataArray, name: str) -> None:
         self.array, self.name = array, name
@@ -47,6 +64,44 @@ class Export(ABC):
     @abstractmethod
     def write(self, folder: str, piece: int) -> None:
         """Write a piece. Piece 0 creates the files."""
+
+    @classmethod
+    def offers_sink(cls, array: xr.DataArray, origin: Source | None, options: Mapping[str, Any]) -> bool:
+        """Whether piece 0 can do without the samples, which cannot be read yet."""
+        return False
+
+    def sink(self, folder: Location, array: Lazy, block: tuple[int, ...]) -> "FileSink":
+        raise NotImplementedError
+
+
+class FileSink(Sink):
+    """The samples in a file that piece 0 of an export has laid out. Blocks share no byte, and may come in any order."""
+
+    hosts = True
+
+    def __init__(self, at: Location, array: Lazy, block: tuple[int, ...]) -> None:
+        self.at, self.locations = at, (at,)
+        self.shape, self.dtype, self.block = array.shape, array.dtype, block
+
+    def definition(self) -> object:
+        return type(self), self.at.url, self.block
+
+    def region(self, index: Index) -> Region:
+        return block_region(index, self.shape, self.block)
+
+    def finish(self) -> None:
+        """Complete the files and flush them, once all blocks are written. A resumed run does that again."""
+
+
+def origin_of(array: Lazy, attrs: Mapping[Any, Any]) -> Source | None:
+    """The source from which nothing but filters made `array`, if there is one."""
+    steps = {entry["step"] for entry in json.loads(attrs.get(HISTORY_KEY, "[]"))} - {COMPRESS}
+    nodes = lineage([array])
+    if isinstance(array, Source) or not steps or steps - _FILTERS or any(isinstance(n, Foreign) for n in nodes):
+        return None
+    read = (item.array for n in nodes if isinstance(n, Stage) for item in n.inputs.values() if isinstance(item, Input))
+    found = {a.token: a for a in read if isinstance(a, Source) and a.shape == array.shape and a.dtype != bool}
+    return found.popitem()[1] if len(found) == 1 else None
 
 
 class Pieces:
@@ -78,10 +133,33 @@ class Pieces:
 
 def write_raw(path: str, offset: int, shape: Sequence[int], region: Region, values: np.ndarray) -> None:
     """Put `values` in their `region` of a C-ordered array that starts `offset` bytes into an existing file."""
-    with open(path, "r+b") as file:
-        for start, _, place, _ in file_runs(shape, region, values.itemsize):
-            file.seek(offset + start * values.itemsize)
-            file.write(np.ascontiguousarray(values[place]).data)
+    if not values.size:
+        return
+    # A row runs along the last axis that the region does not span, and all those after it.
+    axis = max((axis for axis, size in enumerate(values.shape) if size < shape[axis]), default=0)
+    corners = [*(np.r_[part] for part in region[:axis]), [region[axis].start]]
+    starts = np.ravel_multi_index(np.ix_(*corners), shape[: axis + 1]).ravel() * math.prod(shape[axis + 1 :])
+    rows = np.ascontiguousarray(values).reshape(starts.size, -1).view(np.uint8)
+    write_rows(path, offset + starts * values.itemsize, rows)
+
+
+def write_rows(path: str, starts: np.ndarray, rows: np.ndarray) -> None:
+    """Put each row of bytes at its start in an existing file. No other byte is touched, so tasks may share the file."""
+    data, size = np.ascontiguousarray(rows).reshape(-1).data, rows.shape[1]
+    firsts = np.append(0, np.flatnonzero(np.diff(starts) != size) + 1)
+    bounds = itertools.pairwise(map(int, np.append(firsts, len(rows)) * size))
+    with open(path, "r+b", buffering=0) as file:
+        for start, (low, high) in zip(map(int, starts[firsts]), bounds, strict=True):
+            done = 0
+            while low + done < high:
+                done += _write_at(file, data[low + done : high], start + done)
+
+
+def _write_at(file: io.FileIO, data: memoryview, offset: int) -> int:
+    if hasattr(os, "pwrite"):  # one call instead of two, which counts where rows are short
+        return os.pwrite(file.fileno(), data, offset)
+    file.seek(offset)
+    return file.write(data)
 
 
 def holds_exactly(values: np.ndarray, limits: tuple[int, int], slack: float = 0.0) -> bool:
@@ -113,3 +191,14 @@ class ExportPass(Pass):
         self.export.write(self.folder.url, index[0])
         files = (self.folder / name for name in self.folder.children())
         return Outcome(unflushed=(*(file.url for file in files), self.folder.url))
+
+
+class LayoutPass(ExportPass):
+    """Piece 0 alone: the file, with room for the samples."""
+
+    is_first = True
+
+    def __init__(self, export: Export, folder: Location, sources: list[Source], target: str) -> None:
+        super().__init__(export, folder, sources, target)
+        self.title, self.name = f"lay out {target}", "layout"
+        self.tiles, self.nbytes = Tiles([range(1)]), 0

@@ -1,4 +1,4 @@
-"""Data as an output of a job: a Zarr store, or a file that is exported from scratch arrays."""
+"""Data as an output of a job: a Zarr store, or a file of another format."""
 
 import json
 import math
@@ -16,6 +16,7 @@ from qwpipe.engine import ownership
 from qwpipe.engine.arrays import Lazy, Sink, Source
 from qwpipe.engine.graph import Foreign, to_dask
 from qwpipe.engine.identity import digest, lineage
+from qwpipe.engine.inline import Placeholder
 from qwpipe.engine.inputs import Inputs
 from qwpipe.engine.job import Job
 from qwpipe.engine.locations import Location, flush, storage_errors
@@ -30,7 +31,7 @@ from qwpipe.io import records, zarr_store
 from qwpipe.io.chunking import Chunking
 from qwpipe.io.coders import LOSSLESS, Bounded
 from qwpipe.io.compression import Tally, compact, in_words
-from qwpipe.io.exports import Export, ExportPass
+from qwpipe.io.exports import Export, ExportPass, FileSink, LayoutPass, origin_of
 from qwpipe.io.formats import ZARR, Format
 from qwpipe.io.shards import CHUNK_BYTES, Shards, shard_of
 from qwpipe.io.sources import direct_variable, lazy_of, plain_data
@@ -86,6 +87,7 @@ class DataTarget(Target):
         return (data if source is None else data.copy(data=to_dask(source))).assign_attrs(self.attributes(known))
 
     def _scratch(self, name: str, array: Lazy, block: tuple[int, ...]) -> Sink:
+        self.scratch_bytes += array.nbytes
         return zarr_store.new_array(self.workspace.scratch / name, array.shape, array.dtype, block)
 
     def attributes(self, known: Mapping[str, Any]) -> dict[Any, Any]:
@@ -212,7 +214,9 @@ class CompressedTarget(StoreTarget):
 
 
 class FileTarget(DataTarget):
-    def __init__(self, save: Save, schedule: Schedule) -> None:
+    """A file that the tiles fill, if their tasks run where it `is_local`; or else one that is exported from scratch."""
+
+    def __init__(self, save: Save, schedule: Schedule, *, is_local: bool) -> None:
         if not isinstance(save.data, xr.DataArray):
             raise QwpipeError(
                 f"coefficients, and several arrays together, are stored in Zarr only; "
@@ -220,19 +224,62 @@ class FileTarget(DataTarget):
             )
         variables = {str(name): coord.variable for name, coord in save.data.coords.items()} | {"": save.data.variable}
         super().__init__(save, variables, schedule)
+        assert save.format.export is not None
+        self._variables, self._kind = variables, save.format.load(save.format.export)
+        self._origin = origin_of(self.arrays[""], save.data.attrs) if "" in self.arrays else None
+        self._sink: FileSink | None = None
+        self.passes = self._plan_filling() if is_local and self._can_fill() else self._plan_export()
+        self.pieces, self.nbytes = self._pieces(), self.export.nbytes
+
+    def _can_fill(self) -> bool:
+        """Whether the samples, and they alone, are yet to be computed, and the format can take them as they come."""
+        computed = [name for name, array in self.arrays.items() if not isinstance(array, Source)]
+        if computed != [""] or self.arrays[""].token in self._schedule.stored:
+            return False
+        return bool(self._kind.offers_sink(self._labelled(self._unfilled()), self._origin, self.save.options))
+
+    def _unfilled(self) -> dict[str, Any]:
+        return self.arrays | {"": Placeholder("samples", self.arrays[""].shape, self.arrays[""].dtype)}
+
+    def _plan_filling(self) -> list[Pass]:
+        # An export from scratch would build the same file, by another record of progress.
+        self.workspace = Workspace(self.at, digest((self.workspace.key, "filled")))
+        self.export, name = self._export(self._unfilled()), str(self.at)
+        sources = [array for array in (*self.arrays.values(), self._origin) if isinstance(array, Source)]
+        layout = LayoutPass(self.export, self.workspace.result, sources, name)
+        return [layout, *self._schedule.store({"": self.arrays[""]}, self._place, name, self._scratch)]
+
+    def _place(self, name: str, array: Lazy, block: tuple[int, ...]) -> Sink:
+        self._sink = self.export.sink(self.workspace.result, array, block)
+        return self._sink
+
+    def _plan_export(self) -> list[Pass]:
         computed = [array for array in self.arrays.values() if not isinstance(array, Source)]
-        self.passes = schedule.spill(computed, self._scratch)
-        sources: dict[str, Any] = {name: schedule.stored.get(a.token, a) for name, a in self.arrays.items()}
+        passes = self._schedule.spill(computed, self._scratch)
+        sources: dict[str, Any] = {name: self._schedule.stored.get(a.token, a) for name, a in self.arrays.items()}
+        self.export = self._export(sources)
+        return [*passes, ExportPass(self.export, self.workspace.result, list(sources.values()), str(self.at))]
+
+    def _labelled(self, sources: Mapping[str, Source]) -> xr.DataArray:
+        """The data, read straight from `sources`."""
+        variables = dict(self._variables)
         for name, source in sources.items():
             variables[name] = direct_variable(variables[name].dims, source, variables[name].attrs)
-        array = xr.DataArray(variables.pop(""), coords=variables, name=save.data.name)
+        array = xr.DataArray(variables.pop(""), coords=variables, name=self.save.data.name)
         array.encoding["chunks"] = sources[""].stored_chunk if "" in sources else None
-        assert save.format.export is not None
-        self.export: Export = save.format.call(
-            save.format.load(save.format.export), array, save.at.name, options=save.options
-        )
-        self.pieces, self.nbytes = self._pieces(), self.export.nbytes
-        self.passes.append(ExportPass(self.export, self.workspace.result, list(sources.values()), str(save.at)))
+        return array
+
+    def _export(self, sources: Mapping[str, Source]) -> Export:
+        save = self.save
+        export: Export = save.format.call(self._kind, self._labelled(sources), save.at.name, options=save.options)
+        export.origin = self._origin
+        return export
+
+    def stored(self, known: Mapping[str, Any]) -> xr.DataArray:
+        stored = super().stored(known)
+        if self._sink is None or self.arrays[""].token in self._schedule.stored:
+            return stored
+        return stored.copy(data=to_dask(self._sink))
 
     def _pieces(self) -> list[Piece]:
         result, final = self.workspace.result, self.at.followed()
@@ -251,6 +298,9 @@ class FileTarget(DataTarget):
             self.export.array.attrs |= self.attributes(known)
 
     def finish(self, known: Mapping[str, Any]) -> None:
+        if self._sink:
+            self.export.array.attrs |= self.attributes(known)
+            self._sink.finish()
         if self.pieces[-1].is_companion:
             records.write_record(self.workspace.result / self.at.name, self.attributes(known))
 
@@ -258,8 +308,11 @@ class FileTarget(DataTarget):
 def add_output(job: Job, save: Save) -> DataTarget:
     """Plan one more output, which may reuse what the earlier ones store. Nothing is written."""
     with storage_errors(f"cannot write {save.at}", [save.at]):
-        kind = CompressedTarget if save.bound else StoreTarget if save.format is ZARR else FileTarget
-        target = kind(save, job.schedule)
+        target: DataTarget
+        if save.bound or save.format is ZARR:
+            target = (CompressedTarget if save.bound else StoreTarget)(save, job.schedule)
+        else:
+            target = FileTarget(save, job.schedule, is_local=job.executor.is_local)
     job.add(target)
     return target
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import xarray as xr
 
-from qwpipe.engine.limits import check_disk, scratch_bytes
+from qwpipe.engine.limits import check_disk
 from qwpipe.engine.locations import redact
 from qwpipe.engine.passes import Pass
 from qwpipe.engine.sizes import format_size
@@ -26,7 +26,7 @@ def describe_plan(built: Built) -> str:
         lines += [f"     note: {step.note}"] if step.note else []
     lines.append("Outputs")
     for _, _, target in built.outputs:
-        scratch = f", and {format_size(size)} of scratch while it runs" if (size := scratch_bytes(target)) else ""
+        scratch = f", and {format_size(size)} of scratch while it runs" if (size := target.scratch_bytes) else ""
         lines.append(f"  {target.at}: {format_size(target.nbytes)} before compression{scratch}")
     lines += [f"  {report.at}: a report" for _, report in built.reports]
     executor = job.executor

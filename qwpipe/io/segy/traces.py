@@ -44,20 +44,26 @@ class _Traces(FileSource):
         return 2 * READ_BYTES + 48 * int(np.prod(shape[: len(self.geometry.shape)]))
 
     def _rows(self, numbers: np.ndarray, length: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """The first `length` bytes of the traces that exist, as rows, with their places in the flat `numbers`."""
-        size = self.layout.trace_bytes
-        places = np.flatnonzero(numbers >= 0)
-        places = places[np.argsort(numbers[places], kind="stable")]
-        wanted, most = numbers[places], max(1, READ_BYTES // size)
-        breaks = (np.diff(wanted) * size - length > _GAP_BYTES) | (np.diff(wanted // most) > 0)
-        bounds = [0, *(np.flatnonzero(breaks) + 1), wanted.size] if wanted.size else []
-        buffer = _buffers.empty((min(most, self.layout.traces), size), np.uint8)
-        with open(self.at.url, "rb", buffering=0) as file:
-            for low, high in itertools.pairwise(bounds):
-                first, count = int(wanted[low]), int(wanted[high - 1] - wanted[low]) + 1
-                read_into(file, self.layout.start + first * size, buffer.reshape(-1)[: (count - 1) * size + length])
-                rows = buffer[:count, :length]
-                yield places[low:high], rows if count == high - low else rows[wanted[low:high] - first]
+        layout = self.layout
+        return trace_rows(self.at.url, layout.start, layout.trace_bytes, layout.traces, numbers, length)
+
+
+def trace_rows(
+    path: str, start: int, size: int, traces: int, numbers: np.ndarray, length: int
+) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """The first `length` bytes of the traces that exist, as rows, with their places in the flat `numbers`."""
+    places = np.flatnonzero(numbers >= 0)
+    places = places[np.argsort(numbers[places], kind="stable")]
+    wanted, most = numbers[places], max(1, READ_BYTES // size)
+    breaks = (np.diff(wanted) * size - length > _GAP_BYTES) | (np.diff(wanted // most) > 0)
+    bounds = [0, *(np.flatnonzero(breaks) + 1), wanted.size] if wanted.size else []
+    buffer = _buffers.empty((min(most, traces), size), np.uint8)
+    with open(path, "rb", buffering=0) as file:
+        for low, high in itertools.pairwise(bounds):
+            first, count = int(wanted[low]), int(wanted[high - 1] - wanted[low]) + 1
+            read_into(file, start + first * size, buffer.reshape(-1)[: (count - 1) * size + length])
+            rows = buffer[:count, :length]
+            yield places[low:high], rows if count == high - low else rows[wanted[low:high] - first]
 
 
 class TraceSamples(_Traces):

@@ -4,22 +4,24 @@ import itertools
 import json
 import math
 import os
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from qwpipe.engine.arrays import Region, extent
+from qwpipe.engine.arrays import Lazy, Region, Selection, Source, extent
 from qwpipe.engine.locations import Location
 from qwpipe.errors import QwpipeError, check_choice
-from qwpipe.io.exports import EXPORT_BYTES, Export, Pieces, holds_exactly
+from qwpipe.io.exports import EXPORT_BYTES, Export, FileSink, Pieces, holds_exactly, write_rows
 from qwpipe.io.roles import temporal_axis
 from qwpipe.io.segy import numbering, padding, samples
 from qwpipe.io.segy import words as w
 from qwpipe.io.segy.fresh_headers import fresh_headers
 from qwpipe.io.segy.reader import DEAD_SAMPLES, FILE_KEY, HEADER, NUMBER
 from qwpipe.io.segy.restating import Restatement
+from qwpipe.io.segy.sink import TraceSink, empty_traces
+from qwpipe.io.segy.traces import TraceSamples
 from qwpipe.io.sources import RawSource
 
 _FITTED = 500  # traces of each piece from which the headers of new ones are worked out
@@ -29,22 +31,19 @@ class SegyExport(Export):
     """Piece 0 decides the sample format and each trace's place, and leaves that in the folder for the others."""
 
     su = False
+    _awaits_samples = False
 
     def __init__(self, array: xr.DataArray, name: str, *, sample_format: str | None = None) -> None:
         if (not 2 <= array.ndim <= 4 and HEADER not in array.coords) or array.dtype.kind == "c":
             raise QwpipeError(
                 f"{name} takes real traces over one to three dimensions, not {array.dtype} in {dict(array.sizes)}"
             )
-        self.past: dict[str, Any] = {}
-        along = array.dims[temporal_axis(array)]
-        if FILE_KEY in array.attrs and {HEADER, NUMBER} <= set(array.coords):
-            self.past = json.loads(array.attrs[FILE_KEY])
-            rest = [dim for dim in array.dims if dim not in array[HEADER].dims]
-            if len(rest) != 1:
-                raise QwpipeError(
-                    f"{name} takes one trace for each header, but the data has {dict(array.sizes)}; write it to .zarr"
-                )
-            along = rest[0]
+        self.past = _past(array)
+        if len(rest := _along(array)) != 1:
+            raise QwpipeError(
+                f"{name} takes one trace for each header, but the data has {dict(array.sizes)}; write it to .zarr"
+            )
+        along = rest[0]
         array = array.expand_dims("trace") if array.ndim == 1 else array
         super().__init__(array.transpose(..., along), name)
         self.array.encoding["chunks"] = array.encoding.get("chunks") if along == array.dims[-1] else None
@@ -60,22 +59,63 @@ class SegyExport(Export):
     def nbytes(self) -> int:
         return math.prod(self.array.shape[:-1]) * (self.header_bytes + self.length * max(self.array.dtype.itemsize, 4))
 
+    @classmethod
+    def offers_sink(cls, array: xr.DataArray, origin: Source | None, options: Mapping[str, Any]) -> bool:
+        """The samples decide whether integers hold them, and which of the missing traces have been filled."""
+        past = _past(array)
+        if array.ndim < 2 or array.dtype.kind != "f" or _along(array) != [array.dims[-1]]:
+            return False
+        asked, was_float = options.get("sample_format"), past.get("format", samples.IEEE) in samples.FLOATS
+        if (asked and samples.NAMES.get(str(asked)) not in samples.FLOATS) or (was_float and past.get("weighted")):
+            return False
+        if origin is not None or not past:
+            return True
+        numbers = array[NUMBER]
+        pieces = Pieces(numbers, range(numbers.ndim)[::-1])
+        return bool(was_float or asked or cls.su) and all((numbers.variable[part].values >= 0).all() for part in pieces)
+
+    def sink(self, folder: Location, array: Lazy, block: tuple[int, ...]) -> FileSink:
+        self._awaits_samples = True
+        return TraceSink(self, folder / self.name, array, block, self._sample_format())
+
     def write(self, folder: str, piece: int) -> None:
         path = os.path.join(folder, self.name)
         if piece == 0:
             self._begin(path)
             return
+        region = self.pieces[piece - 1]
+        if (self.places(path, region[:-1]) >= 0).any():
+            values = self.array.variable[region].values
+            self.put(path, region, values, empty_traces(values))
+
+    def state(self, path: str) -> dict[str, Any]:
         with np.load(path + ".state.npz") as saved:
-            state = dict(saved)
-        region, code = self.pieces[piece - 1], int(state["code"])
-        places = self._places(path, region[:-1]).ravel()
-        if (wanted := np.flatnonzero(places >= 0)).size:
-            wanted = wanted[np.argsort(places[wanted], kind="stable")]
-            rows, places = self._traces(region, wanted, places[wanted], code, state), places[wanted]
-            with open(path, "r+b") as file:
-                for run in np.split(np.arange(places.size), np.flatnonzero(np.diff(places) != 1) + 1):
-                    file.seek(int(state["start"]) + int(places[run[0]]) * rows.shape[1])
-                    file.write(rows[run[0] : run[-1] + 1].data)
+            return dict(saved)
+
+    def put(
+        self, path: str, region: Region, values: np.ndarray, empty: np.ndarray, only: np.ndarray | bool = True
+    ) -> None:
+        """Write `values`, or `only` some traces of them, with their headers if they start at the first sample."""
+        state, places = self.state(path), self.places(path, region[:-1])
+        if ((places < 0) & ~empty & only).any():
+            raise QwpipeError(
+                f"{self.name} has no room for traces that the input lacks, as its history names no step that fills "
+                "them; write the result to .zarr, and convert that"
+            )
+        wanted, places = np.flatnonzero((places >= 0) & only), places.ravel()
+        if not wanted.size:
+            return
+        wanted = wanted[np.argsort(places[wanted], kind="stable")]
+        places, code, first = places[wanted].astype(np.int64), int(state["code"]), region[-1].start
+        rows = self._traces(region, values, empty.ravel()[wanted], wanted, places, state)
+        size = self.trace_bytes(code)
+        starts = int(state["start"]) + places * size
+        if first:
+            rows, starts = rows[:, self.header_bytes :], starts + self.header_bytes + first * samples.sample_bytes(code)
+        write_rows(path, starts, rows)
+
+    def trace_bytes(self, code: int) -> int:
+        return int(self.header_bytes + self.length * samples.sample_bytes(code))
 
     def _begin(self, path: str) -> None:
         code, count = self._sample_format(), math.prod(self.array.shape[:-1])
@@ -89,7 +129,7 @@ class SegyExport(Export):
         head = self.output.file_header(code, count)
         with open(path, "wb") as file:
             file.write(head)
-            file.truncate(len(head) + count * (self.header_bytes + self.length * samples.sample_bytes(code)))
+            file.truncate(len(head) + count * self.trace_bytes(code))
             for spot, row in zip(spots, self._padding(code), strict=False):
                 file.seek(len(head) + int(spot) * row.size)
                 file.write(row.data)
@@ -100,7 +140,7 @@ class SegyExport(Export):
     def _padding(self, code: int) -> Iterator[np.ndarray]:
         """The traces that had no cell in the grid. Their samples become zeros if the axis or the format is new."""
         for headers, stored in padding.padding_traces(self.past):
-            rows = np.zeros((len(headers), self.header_bytes + self.length * samples.sample_bytes(code)), np.uint8)
+            rows = np.zeros((len(headers), self.trace_bytes(code)), np.uint8)
             rows[:, : self.header_bytes] = self._converted(headers)
             self.output.put_axis(rows[:, : self.header_bytes], np.zeros(len(rows), bool))
             if self.output.stores_alike(code):
@@ -115,6 +155,8 @@ class SegyExport(Export):
         same = self.array.dtype == samples.sample_dtype(code) and samples.sample_bytes(code) != 3
         if code in samples.FLOATS or (same and not self.past.get("weighted")):
             return int(code)
+        if self.origin is not None:
+            return samples.IEEE
         return int(code) if all(self._holds(region, code) for region in self.pieces) else samples.IEEE
 
     def _holds(self, region: Region, code: int) -> bool:
@@ -132,8 +174,8 @@ class SegyExport(Export):
         for region in self.pieces:
             numbers[region[:-1]] = found = self._per_trace(NUMBER, region)
             present[region[:-1]] = found >= 0
-            if (found < 0).any():
-                present[region[:-1]] |= ~np.isnan(self.array.variable[region].values).all(axis=-1)
+            if (found < 0).any() and not self._lacks_missing():
+                present[region[:-1]] |= ~empty_traces(self._alike(region))
         if not (numbers >= 0).any():
             raise QwpipeError(
                 f"{self.name} would hold none of the input's traces; select a part of the survey that has some"
@@ -151,7 +193,20 @@ class SegyExport(Export):
         places = numbering.renumber(numbers, present)
         return places, padding.make_room(self.past, numbers, places), template, rules
 
-    def _places(self, path: str, region: Region) -> np.ndarray:
+    def _lacks_missing(self) -> bool:
+        """Whether the traces without a number are known to be empty, which spares a pass over the input."""
+        source = self.origin
+        while isinstance(source, Selection):
+            source = source.source
+        return self._awaits_samples and isinstance(source, TraceSamples)
+
+    def _alike(self, region: Region) -> np.ndarray:
+        """The samples; or, if they are yet to come, others with the same gaps."""
+        if self._awaits_samples and self.origin is not None:
+            return self.origin.read(region)
+        return np.asarray(self.array.variable[region].values)
+
+    def places(self, path: str, region: Region) -> np.ndarray:
         shape = self.array.shape[:-1]
         if self.past:
             return RawSource(Location(path + ".places"), shape, np.dtype(np.int32), 0, range(len(shape))).read(region)
@@ -174,14 +229,19 @@ class SegyExport(Export):
         return headers
 
     def _traces(
-        self, region: Region, wanted: np.ndarray, places: np.ndarray, code: int, state: dict[str, Any]
+        self,
+        region: Region,
+        values: np.ndarray,
+        empty: np.ndarray,
+        wanted: np.ndarray,
+        places: np.ndarray,
+        state: dict[str, Any],
     ) -> np.ndarray:
-        """The bytes of the `wanted` traces of a piece."""
-        values = self.array.variable[region].values.reshape(-1, self.length)
+        """The bytes of the `wanted` traces of a region: each one's header, and its samples there."""
+        values, code = values.reshape(-1, values.shape[-1]), int(state["code"])
+        first, last = (n * samples.sample_bytes(code) for n in (region[-1].start, region[-1].stop))
         values = values if np.array_equal(wanted, np.arange(len(values))) else values[wanted]
         cells = np.column_stack(np.unravel_index(wanted, extent(region[:-1]))) + [part.start for part in region[:-1]]
-        empty = np.isnan(values[:, 0])
-        empty[empty] = np.isnan(values[empty]).all(axis=-1)
         if self.past:
             headers = self._kept_headers(region, wanted, cells, places, state)
         else:
@@ -194,7 +254,7 @@ class SegyExport(Export):
         # A live trace of NaN is left as it was in a file that can hold NaN.
         dead = empty & ((kinds == w.DEAD) | (not self.past) | (code not in (samples.IEEE, samples.DOUBLE)))
         w.TRACE_ID.put(headers, self.endian, np.where(dead, w.DEAD, np.where(kinds == w.DEAD, w.LIVE, kinds)))
-        rows = np.empty((len(values), self.header_bytes + self.length * samples.sample_bytes(code)), np.uint8)
+        rows = np.empty((len(values), self.header_bytes + last - first), np.uint8)
         rows[:, : self.header_bytes] = headers
         try:
             samples.encode(values, code, self.output.sample_endian, rows[:, self.header_bytes :])
@@ -203,7 +263,7 @@ class SegyExport(Export):
         rows[dead, self.header_bytes :] = 0
         if DEAD_SAMPLES in self.array.coords and dead.any() and self.output.stores_alike(code):
             kept = self._per_trace(DEAD_SAMPLES, region)
-            rows[dead, self.header_bytes :] = kept.view(np.uint8).reshape(kept.size, -1)[wanted[dead]]
+            rows[dead, self.header_bytes :] = kept.view(np.uint8).reshape(kept.size, -1)[wanted[dead], first:last]
         return rows
 
     def _kept_headers(
@@ -225,3 +285,15 @@ class SuExport(SegyExport):
 
     def __init__(self, array: xr.DataArray, name: str) -> None:
         super().__init__(array, name)
+
+
+def _past(array: xr.DataArray) -> dict[str, Any]:
+    has_past = FILE_KEY in array.attrs and {HEADER, NUMBER} <= set(array.coords)
+    return dict(json.loads(array.attrs[FILE_KEY])) if has_past else {}
+
+
+def _along(array: xr.DataArray) -> list[Hashable]:
+    """The dimensions along which a trace runs, of which there should be one."""
+    if _past(array):
+        return [dim for dim in array.dims if dim not in array[HEADER].dims]
+    return [array.dims[temporal_axis(array)]]
