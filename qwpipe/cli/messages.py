@@ -51,13 +51,17 @@ def install() -> None:
 def shown(*, quiet: bool) -> Iterator[None]:
     """Around one command. Warnings that are still held when it ends, as after an error, are printed then."""
     _printer.quiet, _printer.holding, _printer.doubts = quiet, False, {}
-    timer = threading.Timer(_HELD_SECONDS, _printer.print_warnings)
-    timer.daemon = True
-    timer.start()
+    ended = threading.Event()
+
+    def release() -> None:
+        while not ended.wait(_HELD_SECONDS):
+            _printer.print_warnings()
+
+    threading.Thread(target=release, daemon=True).start()
     try:
         yield
     finally:
-        timer.cancel()
+        ended.set()
         _printer.print_warnings()
         _printer.quiet = _printer.holding = False
 

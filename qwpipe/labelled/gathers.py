@@ -21,7 +21,7 @@ from qwpipe.engine.arrays import Index, Lazy, block_counts, extent
 from qwpipe.engine.graph import to_dask
 from qwpipe.engine.identity import lineage
 from qwpipe.engine.inline import Inline, Placeholder
-from qwpipe.engine.stages import NOTES, Arrays, Notes, Stage
+from qwpipe.engine.stages import NOTES, Arrays, Notes, Reduction, Stage
 from qwpipe.engine.windows import Input, Layout
 from qwpipe.errors import QwpipeError
 from qwpipe.io.sources import lazy_of, lazy_variable
@@ -33,7 +33,7 @@ from qwpipe.labelled.samples import Made, Samples
 log = logging.getLogger("qwpipe")
 F = TypeVar("F", bound=Callable[..., Any])
 _PLANS = 256  # that a worker keeps
-_TALLIES = 4
+_TALLIES = 6
 _REPEATING = contextvars.ContextVar("repeating", default=False)
 log.addFilter(lambda record: not _REPEATING.get())
 
@@ -234,7 +234,10 @@ def _run_block(job: _Job, index: Index, inputs: dict[str, Any]) -> Arrays:
 
 
 def _run_gather(job: _Job, positions: np.ndarray, given: Arrays) -> tuple[Arrays, np.ndarray]:
-    """Its results, and its notes: 1, whether it was refused, and the energies of its samples and of their change."""
+    """Its results, and its notes.
+
+    They are 1, whether it was refused, the energies of its samples and of their change, and `_noise_found`.
+    """
     notes, samples = np.zeros(_TALLIES + job.shared_notes), given["samples"]
     if not positions.size or np.isnan(samples).all():
         return {}, notes
@@ -247,10 +250,18 @@ def _run_gather(job: _Job, positions: np.ndarray, given: Arrays) -> tuple[Arrays
     run = Inline.given({plan.inputs[name].token: values for name, values in given.items()})
     with _repeating():
         made = {name: run.compute(output) for name, output in plan.outputs.items()}
-    notes[:_TALLIES] = 1, 0, _energy(samples), _energy(samples - made.get("samples", samples))
+    notes[:_TALLIES] = 1, 0, _energy(samples), _energy(samples - made.get("samples", samples)), *_noise_found(plan, run)
     if plan.noted and job.shared_notes:
         notes[_TALLIES:] = run.notes[plan.noted.token][-job.shared_notes :]
     return made, notes
+
+
+def _noise_found(plan: _Plan, run: Inline) -> tuple[int, float]:
+    """Whether the step estimated the gather's noise, and its variance."""
+    for node in plan.result.stage.parents() if isinstance(plan.result, Made) else ():
+        if isinstance(node, Reduction) and node.describe and "sigma" in (found := node.describe(run.known[node.token])):
+            return 1, float(found["sigma"]) ** 2
+    return 0, 0.0
 
 
 def _energy(values: np.ndarray) -> float:
@@ -268,12 +279,13 @@ def _repeating() -> Iterator[None]:
 
 
 def _describe(step: str, summed: Notes | None, total: np.ndarray) -> dict[str, Any]:
-    count, refused, energy, changed = total[:_TALLIES]
+    count, refused, energy, changed, estimates, variances = total[:_TALLIES]
     if refused:
         log.warning(
             f"{step}: {refused:,.0f} of {count:,.0f} gathers have too few traces or offsets, and pass unchanged"
         )
     record = {"quantity": step, "gathers": int(count), "removed_share": math.sqrt(changed / (energy or 1))}
+    record |= {"sigma": math.sqrt(variances / estimates)} if estimates else {}
     return record | (summed.describe(total[_TALLIES:]) if summed else {})
 
 

@@ -13,7 +13,7 @@ from qwpipe.declaration import Result
 from qwpipe.engine.arrays import ArraySource, Index, Lazy, block_counts
 from qwpipe.engine.graph import to_dask
 from qwpipe.engine.grid import Tiling, choose_tiling
-from qwpipe.engine.stages import NOTES, Arrays, Output, Stage
+from qwpipe.engine.stages import NOTES, Arrays, Kernel, Output, Stage
 from qwpipe.engine.windows import Layout
 from qwpipe.errors import QwpipeError, check_integer, suggest
 from qwpipe.io.packing import unpack_array
@@ -179,12 +179,18 @@ class Made(Result[Any]):
 
     def finish(self, step: str, settings: dict[str, Any]) -> Any:
         """As what the user passed: a lazy DataArray with the same labels, a dask array, or an ndarray."""
-        # Only a DataArray is written with a record; a step over gathers keeps its own tally.
-        if "return_removed" in settings and self.source.kind is xr.DataArray and self.values is None:
-            return replace(self, stage=with_removed_share(self.stage, step, self.source.spectral))._finish(
-                step, settings
-            )
-        return self._finish(step, settings)
+        is_recorded = "return_removed" in settings and self.source.kind is xr.DataArray
+        return (self._tallied(step) if is_recorded else self)._finish(step, settings)
+
+    def _tallied(self, step: str) -> "Made":
+        """With the share that it removed in its record."""
+        if self.values is None:
+            return replace(self, stage=with_removed_share(self.stage, step, self.source.spectral))
+        if isinstance(self.values, Output):  # a step over gathers keeps its own tally
+            return self
+        return replace(
+            self, values=with_removed_share(self._compared(step, _keep), step, self.source.spectral)["samples"]
+        )
 
     def _finish(self, step: str, settings: dict[str, Any]) -> Any:
         assert self.stage.tiling is not None
@@ -199,7 +205,8 @@ class Made(Result[Any]):
         if not with_removed:
             return result
         return result, self._as_given(
-            self._removed(), with_step(source.array.attrs, step, **settings, output="removed")
+            self._compared("removed", _subtract)["samples"],
+            with_step(source.array.attrs, step, **settings, output="removed"),
         )
 
     def _as_given(self, values: Lazy, attrs: dict[Any, Any]) -> Any:
@@ -215,19 +222,24 @@ class Made(Result[Any]):
         self.stage.notes.describe(notes.reshape(-1, notes.shape[-1]).sum(axis=0))  # for what it has to tell the user
         return values
 
-    def _removed(self) -> Lazy:
+    def _compared(self, label: str, kernel: Kernel) -> Stage:
+        """A stage that gets the step's input as ``samples``, and its result as ``after``."""
         made = self._samples
         if isinstance(made, Output):
             layout, grid = made.layout, made.stage.grid
         else:
             layout = Layout(made.shape, made.dtype, made.block, tuple(range(len(made.shape))))
             grid = block_counts(made.shape, made.block)
-        inputs = {"before": layout.of(self.source.lazy), "after": layout.of(made)}
-        return Stage("removed", grid, _subtract, inputs, {"samples": layout})["samples"]
+        inputs = {"samples": layout.of(self.source.lazy), "after": layout.of(made)}
+        return Stage(label, grid, kernel, inputs, {"samples": layout})
+
+
+def _keep(index: Index, inputs: dict[str, Any]) -> Arrays:
+    return {"samples": inputs["after"]}
 
 
 def _subtract(index: Index, inputs: dict[str, Any]) -> Arrays:
-    return {"samples": np.subtract(inputs["before"], inputs["after"], out=inputs["after"])}
+    return {"samples": np.subtract(inputs["samples"], inputs["after"], out=inputs["after"])}
 
 
 def _as_numbers(data: Any, step: str) -> np.ndarray:

@@ -104,3 +104,13 @@ def test_only_a_real_compilation_is_told_and_only_once(monkeypatch, caplog):
         with event.install_listener("numba:compile", _jit._Notice()):
             compiled(2)
     assert caplog.text.count("Compiling kernels") == 1
+
+
+def test_gathers_tell_their_noise_and_auxiliary_traces_hide_no_share():
+    values = np.random.default_rng(0).normal(0, 2, (96, 128)).astype("f4")
+    traces = xr.DataArray(values, dims=("trace", "time"))
+    qwpipe.write(qwpipe.denoise(traces.assign_coords(gather=("trace", np.arange(96) // 48))), "a.zarr")
+    assert json.loads(qwpipe.read("a.zarr").attrs["qwpipe_measured"])[0]["sigma"] == pytest.approx(2, rel=0.05)
+    qwpipe.write(qwpipe.denoise(traces.assign_coords(auxiliary=("trace", np.arange(96) < 9)), sigma=1), "b.zarr")
+    removed = values - qwpipe.read("b.zarr").values
+    assert share("b.zarr") == [pytest.approx(np.linalg.norm(removed) / np.linalg.norm(values), rel=1e-4)]
