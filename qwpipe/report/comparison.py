@@ -1,4 +1,4 @@
-"""The sample of the data that a report is made from, and the numbers taken from it."""
+"""The box from the middle of the data that a report measures, and its measures."""
 
 import math
 from collections.abc import Hashable
@@ -8,11 +8,9 @@ import numpy as np
 import scipy.ndimage
 import xarray as xr
 
-from qwpipe.errors import QwpipeError
 from qwpipe.io.roles import BANDS_KEY, NO_BANDS, spectral_axis, spectral_dim, temporal_axis
-from qwpipe.labelled.nodata import fill_of
 from qwpipe.labelled.scoring import snr
-from qwpipe.labelled.selecting import take_part
+from qwpipe.report.reading import lined_up, read_parts, ruler
 
 _SAMPLES = 6 * 10**6
 _LONGEST = {1: 4000, 2: 1500, 3: 400}
@@ -36,33 +34,12 @@ def central_box(array: xr.DataArray) -> dict[Hashable, range | int]:
 
 def load_box(array: xr.DataArray, like: xr.DataArray) -> xr.DataArray:
     """The central box of `like`, from an array of the same shape, with the temporal dimension last."""
-    array = array.transpose(*like.dims) if set(array.dims) == set(like.dims) and array.dims != like.dims else array
-    bands, place = spectral_axis(array), spectral_axis(like)
-    if bands is not None and place is not None and array.ndim == like.ndim and bands != place:
-        order = [dim for dim in array.dims if dim != array.dims[bands]]  # a raster file has its bands last
-        array = array.transpose(*order[:place], array.dims[bands], *order[place:])
-    if array.shape != like.shape or array.dtype.kind not in "biuf":
-        raise QwpipeError(
-            f"a report compares real arrays of one shape, not {dict(like.sizes)} with {array.dtype} in {dict(array.sizes)}"
-        )
     picks = central_box(like)
-    bare = take_part(xr.DataArray(array.variable), dict(zip(array.dims, picks.values(), strict=True)))
+    (values,) = read_parts(lined_up(array, like), [picks])
     kept = [dim for dim, pick in picks.items() if isinstance(pick, range)]
-    coords, spectral, along = {}, spectral_dim(like), like.dims[temporal_axis(like)]
-    for dim, pick in picks.items():
-        source = like["wavelength"] if dim == spectral and "wavelength" in like.coords else like[dim]
-        usable = source.dims == (dim,) and source.dtype.kind in "iuf"
-        coords[dim] = (
-            (dim,) if dim in kept else (),
-            (source.values if usable else np.arange(like.sizes[dim]))[pick],
-            source.attrs if usable else {},
-        )
-    bare = bare.compute()
-    values = np.asarray(bare, float)
-    if (fill := fill_of(array)) is not None:
-        values = np.where(bare.values == fill, np.nan, values)
-    roles = {BANDS_KEY: str(spectral) if spectral in kept else NO_BANDS}
-    box = xr.DataArray(np.where(np.isfinite(values), values, np.nan), coords, kept, attrs=roles)
+    coords = {dim: ruler(like, dim).values[picks[dim]] for dim in kept}
+    spectral, along = spectral_dim(like), like.dims[temporal_axis(like)]
+    box = xr.DataArray(values, coords, kept, attrs={BANDS_KEY: str(spectral) if spectral in kept else NO_BANDS})
     return box.transpose(..., along) if along in kept else box
 
 
@@ -79,19 +56,6 @@ class Comparison:
     @property
     def is_spectral(self) -> bool:
         return self.before.ndim == 3 and spectral_axis(self.before) == 2
-
-    def leakage(self) -> xr.DataArray:
-        """The local correlation of the output with the removed part: near 0 where only noise was removed."""
-        a, b = (np.nan_to_num(x.values) for x in (self.after, self.removed))
-        size = {1: 129, 2: 21, 3: 9}[a.ndim]
-        a, b = (
-            ((x - scipy.ndimage.uniform_filter(x, size)) / (np.abs(x).max() or 1)).astype(np.float32) for x in (a, b)
-        )
-        cross, first, second = (scipy.ndimage.uniform_filter(x, size) for x in (a * b, a * a, b * b))
-        norm = np.sqrt(np.maximum(first * second, 0))
-        return self.before.copy(
-            data=np.clip(np.divide(cross, norm, out=np.zeros_like(cross), where=norm > 1e-9), -1, 1)
-        )
 
     def scores(self) -> dict[str, str]:
         before, removed = (np.nan_to_num(x.values) for x in (self.before, self.removed))

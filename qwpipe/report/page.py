@@ -1,12 +1,11 @@
 """The QC report: one HTML file that needs nothing else."""
 
-import base64
 import html
-import io
-import itertools
 import json
 import os
-from collections.abc import Iterable, Mapping
+import string
+from collections.abc import Iterable, Iterator, Mapping
+from importlib import resources
 from typing import Any
 
 import xarray as xr
@@ -19,22 +18,25 @@ from qwpipe.io.synthetic.recipes import recipe_of
 from qwpipe.labelled import files
 from qwpipe.labelled.samples import Samples
 from qwpipe.report.comparison import Comparison, load_box
+from qwpipe.report.contents import mean_leakage, packed_views
+from qwpipe.report.noise_charts import noise_charts
+from qwpipe.report.packing import as_json, shortened
+from qwpipe.report.reading import held, lined_up
 
 _START = '<!doctype html>\n<html lang="en"><head><meta charset="utf-8"><meta name="generator" content="qwpipe">'
-_STYLE = """
-body {font: 15px/1.5 system-ui, sans-serif; color: #222; max-width: 1300px; margin: 2em auto; padding: 0 1em}
-h2 {font-size: 1.1em; margin: 1.8em 0 0.3em} img {max-width: 100%}
-table {border-collapse: collapse} td, th {text-align: left; padding: 0.2em 1.5em 0.2em 0; border-bottom: 1px solid #ddd}
-pre {background: #f5f5f5; padding: 1em; white-space: pre-wrap; overflow-wrap: anywhere}
-"""
+_LARGEST = 14_500_000  # bytes
+_SCRIPTS = ("samples.js", "spectra.js", "plot.js", "display.js", "charts.js", "viewer.js")
+_POLICY = "default-src 'none'; script-src 'unsafe-inline'; style-src 'unsafe-inline'"
+_LONGEST_CELL, _LONGEST_RECORD = 1000, 50_000  # characters
 
 
 def write_report(
     before: Any, after: Any, path: str | os.PathLike[str], *, truth: Any = None, overwrite: bool = False
 ) -> None:
-    """Write a page that shows what a step did: sections, spectra, the noise estimate, and leaked signal.
+    """Write a page that shows what a step did: slices to step through, spectra, the noise, and leaked signal.
 
-    It looks at a box of a few million samples from the middle, so for stored data it takes seconds at any size.
+    It holds a few million samples, in slices from all over the data. So it stays under 15 MB, and for stored data it
+    takes seconds at any size.
 
     Parameters
     ----------
@@ -92,51 +94,59 @@ def render(
     before: xr.DataArray, outputs: Mapping[str, xr.DataArray], truth: xr.DataArray | None, facts: Mapping[str, str]
 ) -> str:
     """The page for one output, or for several side by side."""
-    import matplotlib  # which takes a while
-
-    from qwpipe.report import figures
-
-    box, known = load_box(before, before), None if truth is None else load_box(truth, before)
-    cases = {name: Comparison(box, load_box(after, before), known) for name, after in outputs.items()}
-    shown = " × ".join(f"{dim} {float(box[dim][0]):.8g} to {float(box[dim][-1]):.8g}" for dim in box.dims)
-    facts = {
-        **facts,
-        "Size": " × ".join(f"{dim} {n:,}" for dim, n in before.sizes.items()),
-        "Shown and measured": shown,
-    }
-    scores = {name: case.scores() for name, case in cases.items()}
-    body = [_table([name, text] for name, text in facts.items()), "<h2>Measures</h2>"]
-    body.append(
-        _table(
-            [["", *scores], *([key, *(found[key] for found in scores.values())] for key in next(iter(scores.values())))]
-        )
-    )
+    outputs = {shortened(name): lined_up(after, before) for name, after in outputs.items()}
     attrs = next(iter(outputs.values())).attrs
-    with matplotlib.rc_context({"text.parse_math": False, "text.usetex": False, "font.size": 9}):
-        if len(cases) == 1:
-            drawn = figures.all_figures(next(iter(cases.values())), json.loads(attrs.get(MEASURED_KEY, "[]")))
-        else:
-            leaks = (
-                (f"{title}: {name}", figure) for name, case in cases.items() for title, figure in figures.leakage(case)
-            )
-            drawn = itertools.chain(figures.sections(box, {name: case.after for name, case in cases.items()}), leaks)
-        for title, figure in drawn:
-            figure.savefig(picture := io.BytesIO(), format="png", dpi=96)
-            source = f"data:image/png;base64,{base64.b64encode(picture.getvalue()).decode()}"
-            body.append(f'<h2>{html.escape(title)}</h2><img alt="{html.escape(title)}" src="{source}">')
+    before, *afters = held([before, *outputs.values()])
+    extent, is_picture, scores = _measure(before, dict(zip(outputs, afters, strict=True)), truth)
+    facts = {**facts, "Size": " × ".join(f"{dim} {n:,}" for dim, n in before.sizes.items()), "Measured on": extent}
+    parts = {
+        "version": __version__,
+        "facts": _table(facts.items()),
+        "records": "".join(_records(attrs)),
+        "style": _asset("page.css"),
+        "script": "\n".join(map(_asset, _SCRIPTS)),
+    }
+    content = {"outputs": list(outputs), "noise": noise_charts(before, json.loads(attrs.get(MEASURED_KEY, "[]")))}
+    room = _LARGEST - len(_fill(parts, scores, content).encode(errors="replace")) - 1000 * len(outputs)
+    views = packed_views(before, afters, is_picture, room)
+    for number, found in enumerate(scores.values()):
+        found["Leakage, in the slices shown"] = mean_leakage(views, number)
+    return _fill(parts, scores, content | {"views": views})
+
+
+def _measure(
+    before: xr.DataArray, outputs: Mapping[str, xr.DataArray], truth: xr.DataArray | None
+) -> tuple[str, bool, dict[str, dict[str, str]]]:
+    """The central box in words, whether it is mostly positive as a picture is, and each output's measures in it."""
+    box, known = load_box(before, before), None if truth is None else load_box(truth, before)
+    extent = " × ".join(f"{dim} {float(box[dim][0]):.8g} to {float(box[dim][-1]):.8g}" for dim in box.dims)
+    scores = {name: Comparison(box, load_box(after, before), known).scores() for name, after in outputs.items()}
+    return extent, bool((box < 0).sum() < 0.25 * (box > 0).sum()), scores
+
+
+def _fill(parts: Mapping[str, str], scores: Mapping[str, Mapping[str, str]], content: Mapping[str, Any]) -> str:
+    rows = ([key, *(found[key] for found in scores.values())] for key in next(iter(scores.values())))
+    measures = _table([["", *scores], *rows] if len(scores) > 1 else rows)
+    template = string.Template(_asset("page.html"))
+    return _START + template.substitute(parts, policy=_POLICY, measures=measures, content=as_json(content))
+
+
+def _asset(name: str) -> str:
+    return (resources.files("qwpipe.report") / "assets" / name).read_text(encoding="utf-8")
+
+
+def _records(attrs: Mapping[str, Any]) -> Iterator[str]:
     for title, key in (("The resolved pipeline", PIPELINE_KEY), ("History", HISTORY_KEY)):
         if key in attrs:
-            body.append(f"<h2>{title}</h2><pre>{html.escape(_outline(json.loads(attrs[key])))}</pre>")
-    head = f'{_START}<meta name="viewport" content="width=device-width"><title>qwpipe report</title><style>{_STYLE}</style></head>'
-    return "\n".join([head, f"<body><h1>qwpipe {__version__} report</h1>", *body, "</body></html>\n"])
+            yield f"<h2>{title}</h2><pre>{html.escape(shortened(_outline(json.loads(attrs[key])), _LONGEST_RECORD))}</pre>"
 
 
 def _table(rows: Iterable[Iterable[str]]) -> str:
-    cells = (
-        f"<tr><th>{html.escape(first)}</th>{''.join(f'<td>{html.escape(text)}</td>' for text in rest)}</tr>"
-        for first, *rest in rows
-    )
-    return f"<table>{''.join(cells)}</table>"
+    lines = []
+    for row in rows:
+        first, *rest = (html.escape(shortened(text, _LONGEST_CELL)) for text in row)
+        lines.append(f"<tr><th>{first}</th>{''.join(f'<td>{text}</td>' for text in rest)}</tr>")
+    return f"<table>{''.join(lines)}</table>"
 
 
 def _outline(value: Any, depth: int = 0) -> str:

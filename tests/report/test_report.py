@@ -1,4 +1,5 @@
 import html.parser
+import json
 import os
 import re
 from pathlib import Path
@@ -13,8 +14,7 @@ from qwpipe import QwpipeError
 from qwpipe.io.synthetic.recipes import Hyperspectral, Seismic
 from qwpipe.pipeline import runner
 from qwpipe.pipeline.preview import preview
-from qwpipe.report import figures, page
-from qwpipe.report.comparison import Comparison, load_box
+from qwpipe.report import page
 from tests.helpers import cli, cube, noise, section, snr
 
 matplotlib.use("agg")
@@ -28,29 +28,30 @@ steps: [{denoise: {sigma: 1, quality: fast}}, {save: out.sgy}, {report: qc.html}
 class Page(html.parser.HTMLParser):
     def __init__(self, path):
         super().__init__()
-        self.tags, self.sources, self.text = set(), [], ""
-        self.feed(Path(path).read_text())
+        self.tags, self.sources, self.text, self.content = [], [], "", None
+        self.feed(Path(path).read_text(encoding="utf-8"))
 
     def handle_starttag(self, tag, attrs):
-        self.tags.add(tag)
+        self.tags.append(tag)
         self.sources += [value for key, value in attrs if key in ("src", "href")]
 
     def handle_data(self, data):
-        self.text += data + " "
+        if self.tags[-1:] not in (["script"], ["style"]):
+            self.text += data + " "
+        elif data.startswith("{"):
+            self.content = json.loads(data)
 
 
 def test_a_pipelines_report_is_self_contained_and_its_numbers_are_right():
     Path("p.yaml").write_text(PIPELINE.replace("sigma: 1, ", ""))
     assert cli("run", "p.yaml").splitlines()[-1] == "Report: qc.html"
     found = Page("qc.html")
-    assert len(found.sources) == 6 and all(source.startswith("data:image/png") for source in found.sources)
+    assert not found.sources and found.content["noise"]["curves"] and found.content["noise"]["maps"]
     assert f"→ {snr(qwpipe.read('out.sgy'), section(400, 600)):.2f} dB" in found.text
     for part in (
         "PSNR",
         "SSIM",
-        "f-k spectra",
-        "The noise estimate",
-        "leaking",
+        "Leakage, in the slices shown",
         "projected",
         "resolved pipeline",
         '"fast"',
@@ -62,7 +63,8 @@ def test_the_command_on_a_scene_and_what_it_will_not_overwrite():
     qwpipe.write(scene := Hyperspectral(shape=(40, 50, 20)).build(), "a.hdr")
     qwpipe.write(qwpipe.denoise(scene), "b.zarr")
     cli("report", "a.hdr", "b.zarr", "qc.html")
-    assert all(part in Page("qc.html").text for part in ("False colour", "Sample spectra", "SSIM"))
+    found = Page("qc.html")
+    assert "SSIM" in found.text and [view["name"] for view in found.content["views"]][:2] == ["False colour", "Bands"]
     Path("mine.html").write_text("<p>mine")
     for name, overwrite, message in (
         ("qc.html", False, "already exists"),
@@ -79,7 +81,7 @@ def test_text_from_files_stays_text():
     hostile = "<script>alert(1)</script>$\\frac{"
     x = cube(20, 30).rename(crossline=hostile).assign_attrs(qwpipe_history='[{"step": "</pre><script>"}]')
     qwpipe.write_report(x, x, "qc.html")
-    assert "script" not in Page("qc.html").tags and hostile in Page("qc.html").text
+    assert Page("qc.html").tags.count("script") == 2 and hostile in Page("qc.html").text
 
 
 @pytest.mark.parametrize(
@@ -87,23 +89,7 @@ def test_text_from_files_stays_text():
 )
 def test_any_shape_and_any_values(x):
     qwpipe.write_report(x, x * 0.5, "qc.html", truth=x)
-    assert Page("qc.html").sources
-
-
-def test_a_report_of_ten_terabytes_reads_a_small_box():
-    huge = Seismic(shape=(25_000, 25_000, 4000)).build()
-    assert load_box(huge, huge).size <= 6e6
-
-
-def test_time_runs_downward_on_one_colour_scale_and_leakage_shows_where_it_is():
-    clean, added = section(80, 100), 0.3 * noise(80, 100)
-    before = load_box(x := cube(80, 100).copy(data=clean + added), x)
-    after = before.copy(data=clean * np.where(np.arange(100) < 50, 1, 0.6))
-    ((_, figure),) = figures.sections(before, {"Output": after})
-    assert len({axes.images[0].get_clim() for axes in figure.axes[:3]}) == 1
-    assert figure.axes[0].get_ylim() == (399, 199) and figure.axes[0].get_ylabel() == "time"
-    leak = Comparison(before, after, None).leakage().values
-    assert abs(leak[:, :40].mean()) < 0.05 and leak[:, 60:].mean() > 0.5
+    assert Page("qc.html").content["views"]
 
 
 def test_a_preview_has_the_full_runs_tiles_and_writes_only_its_report(monkeypatch):
