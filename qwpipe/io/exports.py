@@ -24,6 +24,7 @@ from qwpipe.engine.windows import Input
 
 EXPORT_BYTES = 2**25
 """The size of the pieces in which an array is exported."""
+_SHORT_ROW, _MANY_ROWS = 128, 2**20  # each row costs a system call, and makes a whole page dirty
 _FILTERS = {
     *("denoise", "destripe", "deblur", "fan_filter", "remove_ground_roll"),
     *("forward", "best_basis", "threshold", "inverse"),
@@ -70,6 +71,11 @@ class Export(ABC):
         """Whether piece 0 can do without the samples, which cannot be read yet."""
         return False
 
+    @classmethod
+    def fastest_axis(cls, array: xr.DataArray, name: str, options: Mapping[str, Any]) -> int:
+        """The axis along which the samples lie side by side in the file. Asked only if it offers a sink."""
+        return -1
+
     def sink(self, folder: Location, array: Lazy, block: tuple[int, ...]) -> "FileSink":
         raise NotImplementedError
 
@@ -91,6 +97,12 @@ class FileSink(Sink):
 
     def finish(self) -> None:
         """Complete the files and flush them, once all blocks are written. A resumed run does that again."""
+
+
+def is_shredded(array: Lazy, axis: int) -> bool:
+    """Whether its blocks would reach a file in so many short rows along `axis` that a scratch copy is quicker."""
+    row = array.block[axis] * array.dtype.itemsize
+    return array.block[axis] < array.shape[axis] and row < _SHORT_ROW and array.nbytes > _MANY_ROWS * row
 
 
 def origin_of(array: Lazy, attrs: Mapping[Any, Any]) -> Source | None:

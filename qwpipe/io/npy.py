@@ -2,13 +2,17 @@
 
 import io
 import os
+from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from qwpipe.engine.arrays import Lazy, Source
 from qwpipe.engine.locations import Location
 from qwpipe.errors import QwpipeError
-from qwpipe.io.exports import Export, Pieces, write_raw
+from qwpipe.io.exports import Export, FileSink, Pieces, write_raw
+from qwpipe.io.raw_sink import RawSink
 from qwpipe.io.sources import RawSource, default_dims, lazy_variable
 
 
@@ -36,14 +40,23 @@ class NpyExport(Export):
     def __init__(self, array: xr.DataArray, name: str) -> None:
         super().__init__(array, name)
         self.pieces = Pieces(array, range(array.ndim)[::-1])
-        self.count = len(self.pieces)
+        self.count = 1 + len(self.pieces)
+        header, fields = io.BytesIO(), {"descr": array.dtype.str, "fortran_order": False, "shape": array.shape}
+        np.lib.format.write_array_header_1_0(header, fields)
+        self._header = header.getvalue()
+
+    @classmethod
+    def offers_sink(cls, array: xr.DataArray, origin: Source | None, options: Mapping[str, Any]) -> bool:
+        return array.dtype.kind in "biufc" and array.ndim > 0 and array.size > 0
+
+    def sink(self, folder: Location, array: Lazy, block: tuple[int, ...]) -> FileSink:
+        return RawSink(folder / self.name, array, block, self.array.dtype, len(self._header), range(len(block)))
 
     def write(self, folder: str, piece: int) -> None:
-        path, header = os.path.join(folder, self.name), io.BytesIO()
-        fields = {"descr": self.array.dtype.str, "fortran_order": False, "shape": self.array.shape}
-        np.lib.format.write_array_header_1_0(header, fields)
+        path = os.path.join(folder, self.name)
         if piece == 0:
             with open(path, "wb") as file:
-                file.write(header.getvalue())
-        region = self.pieces[piece]
-        write_raw(path, header.tell(), self.array.shape, region, self.array.variable[region].values)
+                file.write(self._header)
+            return
+        region = self.pieces[piece - 1]
+        write_raw(path, len(self._header), self.array.shape, region, self.array.variable[region].values)

@@ -31,7 +31,7 @@ from qwpipe.io import records, zarr_store
 from qwpipe.io.chunking import Chunking
 from qwpipe.io.coders import LOSSLESS, Bounded
 from qwpipe.io.compression import Tally, compact, in_words
-from qwpipe.io.exports import Export, ExportPass, FileSink, LayoutPass, origin_of
+from qwpipe.io.exports import Export, ExportPass, FileSink, LayoutPass, is_shredded, origin_of
 from qwpipe.io.formats import ZARR, Format
 from qwpipe.io.shards import CHUNK_BYTES, Shards, shard_of
 from qwpipe.io.sources import direct_variable, lazy_of, plain_data
@@ -236,7 +236,10 @@ class FileTarget(DataTarget):
         computed = [name for name, array in self.arrays.items() if not isinstance(array, Source)]
         if computed != [""] or self.arrays[""].token in self._schedule.stored:
             return False
-        return bool(self._kind.offers_sink(self._labelled(self._unfilled()), self._origin, self.save.options))
+        array, options = self._labelled(self._unfilled()), self.save.options
+        if not self._kind.offers_sink(array, self._origin, options):
+            return False
+        return not is_shredded(self.arrays[""], self._kind.fastest_axis(array, self.at.name, options))
 
     def _unfilled(self) -> dict[str, Any]:
         return self.arrays | {"": Placeholder("samples", self.arrays[""].shape, self.arrays[""].dtype)}

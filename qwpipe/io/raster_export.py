@@ -37,6 +37,12 @@ def is_from_rioxarray(array: xr.DataArray) -> bool:
     return "band" in array.coords and array["band"].dtype.kind in "iu" and "spatial_ref" in array.coords
 
 
+def stored_dtype(array: xr.DataArray) -> np.dtype:
+    """The type that its file had, or else its own."""
+    packing = json.loads(array.attrs.get(PACKING_KEY, "{}"))
+    return np.dtype(packing.get("dtype", np.uint8 if array.dtype == bool else array.dtype))
+
+
 class RasterExport(Export):
     """Sees the array as (y, x, channel), with `labels` as the input had them and as far as they still hold."""
 
@@ -64,8 +70,7 @@ class RasterExport(Export):
 
     def _read_labels(self) -> None:
         array = self.array
-        packing = json.loads(array.attrs.get(PACKING_KEY, "{}"))
-        self.stored_dtype = np.dtype(packing.get("dtype", np.uint8 if array.dtype == bool else array.dtype))
+        packing, self.stored_dtype = json.loads(array.attrs.get(PACKING_KEY, "{}")), stored_dtype(array)
         self.labels = Labels(packing.get("nodata"), self.per_channel(SCALE), self.per_channel(OFFSET))
         # rioxarray leaves ENVI's factor, and scales that differ by band, unapplied, so they are only written.
         self._scales_to_undo = self.labels.scale is not None or self.labels.offset is not None
@@ -174,14 +179,21 @@ class RasterExport(Export):
     def region(self, piece: int) -> Region:
         return (*self.pieces[piece], slice(0, 1))[:3]
 
+    @property
+    def applied(self) -> Labels:
+        """What lies between the stored numbers and the array's."""
+        return self.labels if self._scales_to_undo else Labels(self.labels.nodata)
+
     def packed(self, piece: int) -> np.ndarray:
         """A piece in the stored units, with the no-data value for NaN, but not yet rounded."""
-        region, labels = self.region(piece), self.labels
-        values = np.atleast_3d(self.array.variable[self.pieces[piece]].values)
-        if labels.offset is not None and self._scales_to_undo:
-            values = values - labels.offset[region[2]].astype(np.result_type(values.dtype, np.float32))
-        if labels.scale is not None and self._scales_to_undo:
-            values = values / labels.scale[region[2]].astype(np.result_type(values.dtype, np.float32))
+        return self.pack(np.atleast_3d(self.array.variable[self.pieces[piece]].values), self.region(piece)[2])
+
+    def pack(self, values: np.ndarray, channels: slice) -> np.ndarray:
+        labels = self.applied
+        if labels.offset is not None:
+            values = values - labels.offset[channels].astype(np.result_type(values.dtype, np.float32))
+        if labels.scale is not None:
+            values = values / labels.scale[channels].astype(np.result_type(values.dtype, np.float32))
         if labels.nodata is not None and values.dtype.kind == "f":
             with np.errstate(over="ignore"):
                 values = np.where(np.isnan(values), values.dtype.type(labels.nodata), values)

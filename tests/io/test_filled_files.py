@@ -121,12 +121,44 @@ def test_a_later_step_gets_the_exact_result(code):
     assert_as_from_scratch(steps, scratch=code == 1)
 
 
+@pytest.mark.parametrize(("dims", "scratch"), [(["inline", "crossline"], True), (["crossline", "time"], False)])
+def test_time_slices_go_through_scratch(dims, scratch):
+    source = {"synthetic": {"shape": [600, 600, 500]}}
+    assert ("scratch" in plan(pipeline({"denoise": {"dims": dims}}, {"save": "out.sgy"}, source=source))) == scratch
+
+
+def test_npy():
+    survey()
+    assert_as_from_scratch(pipeline({"denoise": DENOISE | {"removed": "out_removed.npy"}}, {"save": "out.npy"}))
+
+
+@pytest.mark.parametrize("interleave", ["bsq", "bil", "bip"])
+def test_envi_from_scaled_integers_with_gaps(interleave, monkeypatch):
+    counts = np.random.default_rng(0).integers(1, 4000, (20, 18, 8)).astype("<i2")
+    counts[3, 4] = -9999
+    counts.tofile("in.img")
+    keys = "lines = 20\nsamples = 18\nbands = 8\ndata type = 2\nbyte order = 0\ninterleave = bip\n"
+    Path("in.hdr").write_text(f"ENVI\n{keys}data ignore value = -9999\nreflectance scale factor = 10000\n")
+    denoise = {"denoise": {"quality": "fast", "tile": 16, "removed": f"out_removed.{interleave}"}}
+    steps = pipeline(denoise, {"save": f"out.{interleave}"}, {"report": "qc.html"}, source="in.hdr")
+    shown = reported(monkeypatch)
+    assert_as_from_scratch(steps)
+    np.testing.assert_array_equal(shown[0], qwpipe.read("out.hdr").values)
+    assert np.isnan(shown[0][3, 4]).all()
+
+
+def reported(monkeypatch):
+    shown = []
+    monkeypatch.setattr("qwpipe.report.page.render", lambda _, made, *a, **k: shown.append(made["Output"].values) or "")
+    monkeypatch.setattr("qwpipe.report.page.is_report", lambda at: True)
+    return shown
+
+
 def test_a_report_reads_the_file_back(monkeypatch):
     survey(1)
     steps = pipeline({"denoise": DENOISE}, {"save": "out.sgy"}, {"report": "qc.html"})
     assert "scratch" not in plan(steps)
-    shown = []
-    monkeypatch.setattr("qwpipe.report.page.render", lambda _, made, *a, **k: shown.append(made["Output"].values) or "")
+    shown = reported(monkeypatch)
     qwpipe.run(steps)
     np.testing.assert_array_equal(shown[0], qwpipe.read("out.sgy").values)
 

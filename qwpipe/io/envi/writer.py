@@ -1,15 +1,19 @@
 """Export to ENVI: the data file first, and the header, which makes it a raster, last."""
 
 import logging
+import math
 import os
 import tempfile
 import textwrap
 import urllib.parse
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from qwpipe.engine.arrays import Index, Lazy, Region, Source
 from qwpipe.engine.locations import Location
 from qwpipe.errors import QwpipeError, check_choice
 from qwpipe.io import gdal
@@ -18,14 +22,16 @@ from qwpipe.io.envi_header.carried import FACTOR, RESERVED, Carried
 from qwpipe.io.envi_header.geolocation import POINTS, RPCS, geolocation_fields
 from qwpipe.io.envi_header.pairing import DATA_SUFFIXES
 from qwpipe.io.envi_header.text import Header, content, listed, normal_key, plain
-from qwpipe.io.exports import write_raw
+from qwpipe.io.exports import FileSink, write_raw
 from qwpipe.io.images.masks import ALPHA, MASK_KEY
 from qwpipe.io.images.tags import file_tags
 from qwpipe.io.map_axes import has_degrees
 from qwpipe.io.places import IDENTITY, WGS84, Place, Point
-from qwpipe.io.raster_export import RasterExport
-from qwpipe.io.rasters import CHANNEL_NUMBERS
+from qwpipe.io.raster_export import RasterExport, raster_order, stored_dtype
+from qwpipe.io.rasters import CHANNEL_NUMBERS, Unpacked
+from qwpipe.io.raw_sink import RawSink
 from qwpipe.io.records import own_records
+from qwpipe.io.sources import RawSource, Reordered
 
 log = logging.getLogger("qwpipe")
 
@@ -33,13 +39,9 @@ log = logging.getLogger("qwpipe")
 class EnviExport(RasterExport):
     def __init__(self, array: xr.DataArray, name: str, *, interleave: str | None = None) -> None:
         self.carried = Carried.of_attrs(array.attrs)
-        stem, suffix = os.path.splitext(name)
-        self.header, self.data = name, stem if os.path.splitext(stem)[1].lower() in DATA_SUFFIXES[1:] else stem + ".img"
-        if suffix.lower() != ".hdr":
-            self.header, self.data = stem + ".hdr", name
-        named = os.path.splitext(self.data)[1][1:].lower()
-        usual = named if named in INTERLEAVES else content(self.carried.fields.get("interleave", "bsq"))
-        self.interleave = check_choice("interleave", interleave or usual, INTERLEAVES)
+        self.header, self.data = _names(name)
+        self.interleave = _interleave(self.data, self.carried, interleave)
+        self._given_dims = array.dims
         super().__init__(array, name, fastest=INTERLEAVES[self.interleave][::-1])
         self.count = 1 + len(self.pieces)
         self.carried.follow(self)
@@ -82,12 +84,37 @@ class EnviExport(RasterExport):
         points = [Point(r, c, x0 + dx * c + skew_x * r, y0 + skew_y * c + dy * r) for r in rows for c in columns]
         self.labels.place = replace(place, transform=None, points=points)
 
+    @classmethod
+    def offers_sink(cls, array: xr.DataArray, origin: Source | None, options: Mapping[str, Any]) -> bool:
+        """The samples decide whether the input's integers hold them."""
+        if array.ndim != 3 or array.dtype not in (np.float32, np.float64):
+            return False
+        try:
+            return origin is not None or stored_dtype(array).kind == "f"
+        except (ValueError, TypeError, AttributeError):  # the constructor says what is wrong with the attribute
+            return False
+
+    @classmethod
+    def fastest_axis(cls, array: xr.DataArray, name: str, options: Mapping[str, Any]) -> int:
+        interleave = _interleave(_names(name)[1], Carried.of_attrs(array.attrs), options.get("interleave"))
+        return array.dims.index(raster_order(array)[INTERLEAVES[interleave][-1]])
+
+    def sink(self, folder: Location, array: Lazy, block: tuple[int, ...]) -> FileSink:
+        axes = [self._given_dims.index(dim) for dim in self.array.dims]
+        return _EnviSink(self, folder, array, block, axes)
+
+    def choose_dtype(self) -> np.dtype:
+        dtype = super().choose_dtype() if self.origin is None else np.result_type(self.array.dtype, np.float32)
+        return np.result_type(dtype, np.uint8) if dtype.str[1:] not in DTYPES.values() else dtype
+
+    def header_bytes(self, dtype: np.dtype) -> bytes:
+        return _encoded(self._text(dtype), self.carried.encoding)
+
     def write(self, folder: str, piece: int) -> None:
         data, header = os.path.join(folder, self.data), Location(os.path.join(folder, self.header))
         if piece == 0:
             dtype = self.choose_dtype()
-            dtype = np.result_type(dtype, np.uint8) if dtype.str[1:] not in DTYPES.values() else dtype
-            header.write([_encoded(self._text(dtype), self.carried.encoding)])
+            header.write([self.header_bytes(dtype)])
             with open(data, "wb") as file:
                 file.truncate(max(self.array.size * dtype.itemsize, 2))  # GDAL opens no shorter file
             return
@@ -123,6 +150,53 @@ class EnviExport(RasterExport):
         lines = [f"{key} = {value}" for key, value in fields.items()]
         own = replace(self.carried, fields={k: v for k, v in self.carried.fields.items() if k not in fields})
         return "\n".join(["ENVI", *lines, *own.lines(), ""])
+
+
+class _EnviSink(FileSink):
+    """`axes` are the array's rows, columns and channels."""
+
+    def __init__(
+        self, export: EnviExport, folder: Location, array: Lazy, block: tuple[int, ...], axes: list[int]
+    ) -> None:
+        super().__init__(folder / export.data, array, block)
+        self._export, self._axes, self._header = export, axes, folder / export.header
+        self._stored, self._order = export.choose_dtype().newbyteorder("<"), INTERLEAVES[export.interleave]
+        labels = export.applied
+        # A sample may by chance equal the no-data value.
+        self.is_exact = labels.scale is None and labels.offset is None and labels.nodata is None
+        self._raw = RawSink(self.at, array, block, self._stored, 0, [axes[axis] for axis in self._order])
+
+    def write(self, index: Index, values: np.ndarray) -> Location:
+        packed = self._export.pack(values.transpose(self._axes), self.region(index)[self._axes[2]])
+        return self._raw.write(index, packed.transpose(np.argsort(self._axes)))
+
+    def finish(self) -> None:
+        """The header records what the passes have measured."""
+        self._header.write([self._export.header_bytes(self._stored)], durable=True)
+
+    def read(self, region: Region) -> np.ndarray:
+        stored = RawSource(self.at, self._export.shape, self._stored, 0, self._order)
+        return Reordered(Unpacked(stored, self._export.applied), np.argsort(self._axes).tolist()).read(region)
+
+    def overhead(self, shape: Sequence[int]) -> int:
+        return self._raw.overhead(shape) + 2 * math.prod(shape) * self.dtype.itemsize
+
+    def writing_overhead(self) -> int:
+        return self._raw.writing_overhead() + 2 * math.prod(self.block) * self.dtype.itemsize
+
+
+def _names(name: str) -> tuple[str, str]:
+    """Those of the header and of the data file."""
+    stem, suffix = os.path.splitext(name)
+    if suffix.lower() != ".hdr":
+        return stem + ".hdr", name
+    return name, stem if os.path.splitext(stem)[1].lower() in DATA_SUFFIXES[1:] else stem + ".img"
+
+
+def _interleave(data: str, carried: Carried, asked: str | None) -> str:
+    named = os.path.splitext(data)[1][1:].lower()
+    usual = named if named in INTERLEAVES else content(carried.fields.get("interleave", "bsq"))
+    return check_choice("interleave", asked or usual, INTERLEAVES)
 
 
 def _data_type(header: Location) -> int:
