@@ -18,6 +18,7 @@ _KEYS = ("version", "snr", "tolerance", "spectral")
 # LZ4 passes over noisy floats at the speed of a copy, and packs zeros 200-fold. Shuffling would scatter
 # each surviving coefficient of a thresholded band over eight runs.
 _BLOSC = numcodecs.Blosc("lz4", 5, numcodecs.Blosc.NOSHUFFLE)
+_BLOSC_HEADER, _STORED_AS_IS = 16, 0x02  # its length, and a flag in its third byte
 
 
 @dataclass(frozen=True)
@@ -35,9 +36,13 @@ class Blosc:
         return _BLOSC.encode(little.reshape(-1).view(np.uint8)), chunks.Error()
 
     def decode(self, data: memoryview, shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
-        chunk = np.empty(shape, dtype.newbyteorder("<"))
-        if int.from_bytes(data[4:8], "little") != chunk.nbytes:  # Blosc would fill only a part of it
+        """The result may be a view of `data`."""
+        little, size = dtype.newbyteorder("<"), math.prod(shape) * dtype.itemsize
+        if int.from_bytes(data[4:8], "little") != size:  # Blosc would fill only a part of it
             raise DamagedChunk("it does not have the size that the array's metadata states")
+        if len(data) == _BLOSC_HEADER + size and data[2] & _STORED_AS_IS:  # as noisy floats are
+            return np.frombuffer(data, little, offset=_BLOSC_HEADER).reshape(shape)
+        chunk = np.empty(shape, little)
         _BLOSC.decode(data, out=chunk.reshape(-1).view(np.uint8))
         return chunk
 

@@ -104,6 +104,7 @@ class Shards(FileSource, Sink):
         self.block = tuple(max(1, min(pair)) for pair in zip(block, self.shape, strict=True))
         self.stored_chunk = self.chunk
         self._counts = block_counts(self.shard, self.chunk)
+        self._chunk_edges = block_edges(self.shard, self.chunk)
         self.is_bare = coder != BLOSC and self.shard == self.chunk
         self._index_bytes = 0 if self.is_bare else 16 * math.prod(self._counts) + 4
 
@@ -164,7 +165,7 @@ class Shards(FileSource, Sink):
         table = np.frombuffer(head[:-4], "<u8").reshape(*self._counts, 2)
         wanted: list[Any] = [
             (*table[at].tolist(), inside, place)
-            for at, inside, place in overlaps(block_edges(self.shard, self.chunk), region)
+            for at, inside, place in overlaps(self._chunk_edges, region)
         ]
         start, held = 0, b""
         for n, (offset, size, inside, place) in enumerate(wanted):
