@@ -80,7 +80,7 @@ class Executor(ABC):
             yield from self._map_graphs(work, first, concurrency)
             return
         flying: collections.deque[Any] = collections.deque()
-        window = 1 if step.in_order else 3 * concurrency
+        window = 1 if step.in_order else step.backlog * concurrency
         with self._submitter(work, concurrency) as submit:
             try:
                 for number in range(first, len(step.tiles)):

@@ -42,6 +42,8 @@ class Pass(ABC):
     """Bytes that it goes over, for the throughput."""
     in_order = False
     """Whether a tile may start only once the one before it is done."""
+    backlog = 3
+    """How many tiles are handed out ahead for each worker. Their outcomes wait in the client."""
     is_first = False
     """Whether it needs no other pass, and runs before those of every output."""
     tiling: Tiling | None = None
@@ -137,6 +139,8 @@ class _Held(Source):
 
 class WritePass(_StagePass):
     """Each tile is the only writer of its block of each sink. A sink is (output name, array)."""
+
+    backlog = 8  # none is handed out while a checkpoint waits for the disk
 
     def __init__(self, stage: Stage, stored: Mapping[str, Source], sinks: list[tuple[str, Sink]], target: str) -> None:
         super().__init__(stage, stored, Tiles([range(count) for count in stage.grid]))
