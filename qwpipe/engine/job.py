@@ -5,7 +5,7 @@ import logging
 import os
 import time
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 from qwpipe.engine.executors import Executor
@@ -68,7 +68,7 @@ class Job:
 
     def _build(self, progress: Progress, inspect: Callable[[Mapping[str, Any]], None] | None) -> None:
         known: dict[str, Any] = {}
-        with self.executor.running():
+        with self._forgetting_layouts(), self.executor.running():
             self.executor.check(self.passes, [target.workspace.root for target in self.targets if target.passes])
             for target in self.targets:
                 for step in (step for step in target.passes if step.is_first):
@@ -86,6 +86,20 @@ class Job:
         except QwpipeError:
             for target in self.targets:
                 target.workspace.discard(target.workspace.key)
+            raise
+
+    @contextlib.contextmanager
+    def _forgetting_layouts(self) -> Iterator[None]:
+        """After a failure, a file that was only laid out is not worth keeping."""
+        try:
+            yield
+        except BaseException:
+            for target in self.targets:
+                workspace, firsts = target.workspace, [step.name for step in target.passes if step.is_first]
+                with contextlib.suppress(OSError, QwpipeError):
+                    if firsts and workspace.progress.children() == firsts:
+                        workspace.lock.confirm()
+                        workspace.progress.remove()
             raise
 
     def _warn_of_unseen(self) -> None:

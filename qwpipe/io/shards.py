@@ -164,8 +164,7 @@ class Shards(FileSource, Sink):
             raise _damaged(file, "has a corrupt index")
         table = np.frombuffer(head[:-4], "<u8").reshape(*self._counts, 2)
         wanted: list[Any] = [
-            (*table[at].tolist(), inside, place)
-            for at, inside, place in overlaps(self._chunk_edges, region)
+            (*table[at].tolist(), inside, place) for at, inside, place in overlaps(self._chunk_edges, region)
         ]
         start, held = 0, b""
         for n, (offset, size, inside, place) in enumerate(wanted):

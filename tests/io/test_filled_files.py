@@ -185,6 +185,14 @@ def test_a_stopped_run_resumes_even_if_one_workspace_is_deleted(monkeypatch, los
     assert outputs() == unbroken
 
 
+def test_a_failure_in_the_first_tile_leaves_nothing(monkeypatch):
+    survey()
+    Tiles(monkeypatch).reset(fail_at=0)
+    with pytest.raises(KeyboardInterrupt):
+        qwpipe.run(pipeline({"denoise": DENOISE}, {"save": "out.sgy"}))
+    assert not list(Path().glob("out*"))
+
+
 def test_the_holes_in_a_file_count_as_disk_that_is_still_needed(tmp_path):
     with open("holes", "wb") as file:
         file.truncate(10**8)
