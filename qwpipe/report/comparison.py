@@ -37,7 +37,7 @@ def load_box(array: xr.DataArray, like: xr.DataArray) -> xr.DataArray:
     picks = central_box(like)
     (values,) = read_parts(lined_up(array, like), [picks])
     kept = [dim for dim, pick in picks.items() if isinstance(pick, range)]
-    coords = {dim: ruler(like, dim).values[picks[dim]] for dim in kept}
+    coords = {dim: ruler(like, dim).take(pick) for dim, pick in picks.items() if isinstance(pick, range)}
     spectral, along = spectral_dim(like), like.dims[temporal_axis(like)]
     box = xr.DataArray(values, coords, kept, attrs={BANDS_KEY: str(spectral) if spectral in kept else NO_BANDS})
     return box.transpose(..., along) if along in kept else box

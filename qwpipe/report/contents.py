@@ -8,14 +8,15 @@ import numpy as np
 import xarray as xr
 
 from qwpipe.io.roles import spectral_dim
+from qwpipe.labelled.gather_table import OFFSET
 from qwpipe.labelled.units import SECONDS
 from qwpipe.report.leakage import Leakage
 from qwpipe.report.packing import as_json, packed, packed_axis, packed_size, shortened
 from qwpipe.report.reading import Picks, read_cost, read_parts, ruler
-from qwpipe.report.views import Cut, View, across_name, views_of
+from qwpipe.report.views import Cut, View, views_of
 
 Packed = dict[str, Any]
-_READ_SAMPLES = 3 * 10**8  # for each view
+_READ_SAMPLES = 6 * 10**8  # for each view
 _FEWEST_SLICES, _MOST_SLICES = 3, 500
 _SAMPLE_SIZE = 3.6  # characters for a sample of an output and of its removed part, with their maps
 _SPECTRA_SHARE = 0.3
@@ -46,7 +47,7 @@ def mean_leakage(views: Sequence[Packed], output: int) -> str:
     cells = sum(part["cells"] for part in found)
     if not cells:
         return "none to measure"
-    return f"{sum(part['leakage'] * part['cells'] for part in found) / cells:.2f} (0: noise alone; 1: signal alone)"
+    return f"{sum(part['leakage'] * part['cells'] for part in found) / cells:.2f}, the mean local correlation of removed and output"
 
 
 def _affordable(arrays: Sequence[xr.DataArray], view: View, room: float) -> list[Cut]:
@@ -99,19 +100,19 @@ def _frame(array: xr.DataArray, view: View, cut: Cut) -> Packed:
     words = [cut.label] if cut.label else []
     words += [ruler(array, d).at(pick) for d, pick in cut.picks.items() if isinstance(pick, int) and array.sizes[d] > 1]
     axes = {"across": packed_axis("", np.zeros(1))}
-    for key, dim, name in (("across", view.across, across_name(array, view, cut)), ("down", view.down, None)):
-        if dim is not None:
-            scale, pick = ruler(array, dim, name), cut.picks[dim]
-            values = scale.values[_index(pick)]
-            axes[key] = packed_axis(scale.label, values)
-            axes[key] |= {"name": scale.name, "unit": scale.unit, "seconds": SECONDS.get(scale.unit or "")}
-            if isinstance(pick, range) and len(pick) < array.sizes[dim]:
-                words.append(f"{scale.name} {values[0]:.8g} to {values[-1]:.8g}")
+    for key, dim in (("across", view.across), ("down", view.down)):
+        if dim is None:
+            continue
+        pick = cut.picks[dim]
+        assert not isinstance(pick, int)
+        scale = ruler(array, dim, OFFSET if view.kind == "gathers" else None)
+        if not np.ptp(values := scale.take(pick)):  # as offsets that were never filled in
+            values = (scale := ruler(array, dim)).take(pick)
+        axes[key] = packed_axis(scale.label, values)
+        axes[key] |= {"name": scale.name, "unit": scale.unit, "seconds": SECONDS.get(scale.unit or "")}
+        if isinstance(pick, range) and len(pick) < array.sizes[dim]:
+            words.append(f"{scale.name} {values[0]:.10g} to {values[-1]:.10g}")
     return {"label": shortened(", ".join(words), 300), **axes}
-
-
-def _index(pick: Any) -> Any:
-    return slice(pick.start, pick.stop, pick.step) if isinstance(pick, range) else pick
 
 
 def _colour_slices(arrays: Sequence[xr.DataArray], view: View, room: int) -> list[Packed]:
@@ -119,7 +120,8 @@ def _colour_slices(arrays: Sequence[xr.DataArray], view: View, room: int) -> lis
     array, cuts = arrays[0], view.cuts(view.total)
     along = spectral_dim(array)
     bands, order = ruler(array, along), [view.across, view.down, along]
-    pixels = room / len(cuts) / (len(arrays) - 1) / (2 * (packed_size(1, bands.values.size) - 79))
+    wavelengths = bands.take(range(array.sizes[along]))
+    pixels = room / len(cuts) / (len(arrays) - 1) / (2 * (packed_size(1, wavelengths.size) - 79))
     step = 1
     while step < max(view.size) and math.prod(-(-n // step) for n in view.size) > pixels:
         step += 1
@@ -128,18 +130,18 @@ def _colour_slices(arrays: Sequence[xr.DataArray], view: View, room: int) -> lis
         thinned = {d: pick[::step] if isinstance(pick, range) and d != along else pick for d, pick in cut.picks.items()}
         ((before, *afters),) = _read(arrays, [thinned], order)
         lines = [values.reshape(-1, values.shape[-1]) for values in (before, *afters)]
-        chosen = _three_bands(lines[0], bands.values)
+        chosen = _three_bands(lines[0], wavelengths)
         spectra = {
             "step": step,
             "rows": before.shape[1],
-            "axis": packed_axis(bands.label, bands.values),
+            "axis": packed_axis(bands.label, wavelengths),
             "outputs": [_pair(lines[0], after) for after in lines[1:]],
         }
         distinct, places = np.unique(chosen, return_inverse=True)
         (planes,) = _read(arrays, [{**cut.picks, along: distinct}], [along, view.across, view.down])
         before, *afters = (values[places].reshape(-1, view.size[1]) for values in planes)
         frame = _frame(array, view, cut)
-        colours = f"red, green, blue: {bands.name} {', '.join(f'{value:.6g}' for value in bands.values[chosen])}"
+        colours = f"red, green, blue: {bands.name} {', '.join(f'{value:.6g}' for value in wavelengths[chosen])}"
         frame["label"] = "; ".join(filter(None, [frame["label"], colours]))
         slices.append(frame | {"outputs": [_pair(before, after) for after in afters], "spectra": spectra})
     return slices

@@ -18,6 +18,8 @@ class Leakage:
     correlation: np.ndarray
     """NaN where there is too little data, or next to nothing was removed."""
     removed_rms: np.ndarray
+    matters: np.ndarray
+    """Where a loss would count: away from quiet parts, as before the first breaks, and from slivers at the edges."""
 
     @classmethod
     def of(cls, output: np.ndarray, removed: np.ndarray) -> "Leakage":
@@ -39,15 +41,16 @@ class Leakage:
         usable = (count >= _FEWEST) & (kept > 1e-12 * square_a) & (taken > 1e-6 * kept + 1e-12 * square_b)
         norm = np.sqrt(np.where(usable & (kept * taken > 0), kept * taken, np.nan))
         rms = np.where(count > 0, np.sqrt(square_b) * scale, np.nan)
-        return cls(cell, ((product - mean_a * mean_b) / norm).clip(-1, 1), rms)
+        cross, matters = product - mean_a * mean_b, usable & (count > 0.5 * count.max())
+        for energy in (taken, kept + taken + 2 * cross) if usable.any() else ():
+            matters &= energy >= 0.25 * np.median(energy[usable])
+        return cls(cell, (cross / norm).clip(-1, 1), rms, matters)
 
-    def worst(self, count: int = 3) -> list[tuple[float, int, int]]:
-        """Peaks that lie apart, as the correlation and its place in samples. Where little was removed, little was lost."""
-        known = ~np.isnan(self.correlation)
-        if not known.any():
-            return []
-        left = np.where(known & (self.removed_rms >= 0.5 * np.median(self.removed_rms[known])), self.correlation, 0)
-        places, reach = [], 2 * _WINDOW
+    def worst(self, count: int = 4) -> list[tuple[float, int, int]]:
+        """Peaks that lie apart, as the correlation and its place in samples."""
+        left = np.nan_to_num(self.correlation) * self.matters
+        places: list[tuple[float, int, int]] = []
+        reach = 2 * _WINDOW
         while len(places) < count and left.max() > _NOTABLE:
             i, j = map(int, np.unravel_index(left.argmax(), left.shape))
             places.append((float(left[i, j]), int((i + 0.5) * self.cell[0]), int((j + 0.5) * self.cell[1])))

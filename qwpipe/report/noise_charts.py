@@ -34,7 +34,7 @@ def _curves(array: xr.DataArray, record: Mapping[str, Any]) -> Iterator[Chart]:
         else:
             scale = ruler(array, dim)
             indices = record["at_sample"] if key == "sigma_at_sample" else np.arange(sigma.size)
-            label, places = scale.label, _at(scale, indices)
+            label, places = scale.label, _at(scale, array.sizes[dim], indices)
         every = 1 + sigma.size // _MOST_POINTS
         values = [float(value) if np.isfinite(value) else None for value in sigma[::every]]
         yield {"axis": packed_axis(label, places[::every]), "values": values}
@@ -44,10 +44,10 @@ def _maps(array: xr.DataArray, found: Mapping[str, Any]) -> Iterator[Chart]:
     """The RMS that was removed, for each pair of dimensions."""
     energy, axes = np.square(np.array(found["rms"], float)), []
     for dim, edges in zip(found["dims"], map(np.array, found["edges"]), strict=True):
-        centres = (edges[:-1] + edges[1:] - 1) / 2
+        centres = (np.arange(edges.size - 1) + 0.5) * edges[-1] / (edges.size - 1) - 0.5  # as the cells are drawn
         if array.sizes.get(dim) == edges[-1]:
             scale = ruler(array, dim)
-            axes.append(packed_axis(scale.label, _at(scale, centres).round(6)))
+            axes.append(packed_axis(scale.label, _at(scale, edges[-1], centres)))
         else:
             axes.append(packed_axis(shortened(f"index along {dim}"), centres))
     for across, down in list(itertools.combinations(range(energy.ndim), 2))[-3:]:
@@ -57,5 +57,6 @@ def _maps(array: xr.DataArray, found: Mapping[str, Any]) -> Iterator[Chart]:
         yield {"across": axes[across], "down": axes[down], "rms": packed(rms)}
 
 
-def _at(scale: Ruler, indices: Any) -> np.ndarray:
-    return np.interp(indices, np.arange(scale.values.size), scale.values)
+def _at(scale: Ruler, length: int, indices: Any) -> np.ndarray:
+    around = np.unique(np.clip([np.floor(indices), np.ceil(indices)], 0, length - 1)).astype(int)
+    return np.interp(indices, around, scale.take(around))

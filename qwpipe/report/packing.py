@@ -33,12 +33,16 @@ def packed_size(lines: int, length: int) -> int:
 
 
 def packed_axis(label: str, values: np.ndarray) -> dict[str, Any]:
-    """An even axis by its first value and its step; another by all its values."""
+    """An even axis by its first value and its step, another by all its values, and a nearly even one by both."""
     values = np.asarray(values, float)
     step = (values[-1] - values[0]) / (values.size - 1) if values.size > 1 else 1.0
-    if step and np.abs(values - values[0] - step * np.arange(values.size)).max() <= 0.02 * abs(step):
-        return {"label": label, "count": values.size, "first": values[0], "step": step}
-    return {"label": label, "count": values.size, "values": [float(f"{value:.8g}") for value in values]}
+    error = np.abs(values - values[0] - step * np.arange(values.size)).max() / abs(step) if step else np.inf
+    axis = {"label": label, "count": values.size}
+    if error < 0.25:
+        axis |= {"first": values[0], "step": step}
+    if error > 1e-3:
+        axis["values"] = [float(f"{value:.8g}") for value in values]
+    return axis
 
 
 def as_json(content: Any) -> str:

@@ -21,7 +21,7 @@ from qwpipe.report.comparison import Comparison, load_box
 from qwpipe.report.contents import mean_leakage, packed_views
 from qwpipe.report.noise_charts import noise_charts
 from qwpipe.report.packing import as_json, shortened
-from qwpipe.report.reading import held, lined_up
+from qwpipe.report.reading import held, lined_up, with_roles_of
 
 _START = '<!doctype html>\n<html lang="en"><head><meta charset="utf-8"><meta name="generator" content="qwpipe">'
 _LARGEST = 14_500_000  # bytes
@@ -95,8 +95,9 @@ def render(
 ) -> str:
     """The page for one output, or for several side by side."""
     outputs = {shortened(name): lined_up(after, before) for name, after in outputs.items()}
-    attrs = next(iter(outputs.values())).attrs
-    before, *afters = held([before, *outputs.values()])
+    first = next(iter(outputs.values()))
+    attrs = first.attrs
+    before, *afters = held([with_roles_of(before, first), *outputs.values()])
     extent, is_picture, scores = _measure(before, dict(zip(outputs, afters, strict=True)), truth)
     facts = {**facts, "Size": " × ".join(f"{dim} {n:,}" for dim, n in before.sizes.items()), "Measured on": extent}
     parts = {

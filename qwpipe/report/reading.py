@@ -10,9 +10,9 @@ import xarray as xr
 
 from qwpipe.engine.arrays import Source, take_rows
 from qwpipe.errors import QwpipeError
-from qwpipe.io.roles import spectral_axis, spectral_dim
+from qwpipe.io.roles import BANDS_KEY, spectral_axis, spectral_dim, with_bands
 from qwpipe.io.sources import lazy_of
-from qwpipe.labelled import units
+from qwpipe.labelled.gather_table import AUXILIARY, GATHER, OFFSET, RANK
 from qwpipe.labelled.nodata import fill_of
 from qwpipe.report.packing import shortened
 
@@ -25,30 +25,42 @@ _PAGE = 1024  # samples: a file without chunks gives no fewer at a time
 
 
 class Ruler(NamedTuple):
-    """What an axis is labelled with."""
+    """What an axis is labelled with. Only the part that is asked for is read, since an axis may be of any length."""
 
     name: str
-    label: str
-    values: np.ndarray
-    unit: str | None
+    unit: str | None = None
+    coord: xr.Variable | None = None
+
+    @property
+    def label(self) -> str:
+        return f"{self.name} ({self.unit})" if self.unit else self.name
+
+    def take(self, pick: range | np.ndarray) -> np.ndarray:
+        values = None if self.coord is None else self.coord[_as_key(pick)].values
+        return values if values is not None and np.isfinite(values).all() else np.asarray(pick)
 
     def at(self, index: int) -> str:
-        return f"{self.name} {self.values[index]:.8g}{f' {self.unit}' if self.unit else ''}"
+        return f"{self.name} {self.take(range(index, index + 1))[0]:.10g}{f' {self.unit}' if self.unit else ''}"
 
 
-def ruler(array: xr.DataArray, dim: Hashable, name: Hashable | None = None) -> Ruler:
-    """The coordinate `name` along `dim`: by default its own, or the wavelengths. Without numbers there, the index."""
-    if name is None:
-        name = "wavelength" if dim == spectral_dim(array) and "wavelength" in array.coords else dim
-    coord = array[name]
-    if coord.dims != (dim,) or coord.dtype.kind not in "iuf" or not np.isfinite(coord.values).all():
-        return (
-            ruler(array, dim, dim)
-            if name != dim
-            else Ruler(shortened(dim), shortened(dim), np.arange(coord.size), None)
-        )
-    unit = shortened(coord.attrs.get("units", "")) or None
-    return Ruler(shortened(name), shortened(units.label(array, name)), coord.values, unit)
+def ruler(array: xr.DataArray, dim: Hashable, preferred: Hashable | None = None) -> Ruler:
+    """The first with numbers along `dim`, of the preferred coordinate, the wavelengths and its own; or the index."""
+    for name in (preferred, "wavelength" if dim == spectral_dim(array) else None, dim):
+        coord = array.coords.variables.get(name)
+        if coord is not None and coord.dims == (dim,) and coord.dtype.kind in "iuf":
+            return Ruler(shortened(name), shortened(coord.attrs.get("units", "")) or None, coord)
+    return Ruler(shortened(dim))
+
+
+def with_roles_of(array: xr.DataArray, result: xr.DataArray) -> xr.DataArray:
+    """A plain file does not know the bands or the gathers that a step was told of, but the step's result does."""
+    bands = spectral_axis(result)
+    if bands is not None and spectral_axis(array) is None and BANDS_KEY not in array.attrs:
+        array = with_bands(array, bands)
+    if GATHER in result.coords and GATHER not in array.coords and array.dims == result.dims:
+        known = [name for name in (GATHER, OFFSET, RANK, AUXILIARY) if name in result.coords]
+        array = array.assign_coords({name: result[name].variable for name in known})
+    return array
 
 
 def lined_up(array: xr.DataArray, like: xr.DataArray) -> xr.DataArray:
@@ -76,8 +88,7 @@ def read_parts(array: xr.DataArray, parts: Sequence[Picks]) -> list[np.ndarray]:
     """As floats, with NaN for all that is no data. Picks go by position, whatever the array calls its dimensions."""
     source, fill = _source(array), fill_of(array)
     if source is None:  # together, so that a lazy result estimates its noise once
-        keys = (tuple(_as_slice(pick) if isinstance(pick, range) else pick for pick in part.values()) for part in parts)
-        found = dask.compute(*(array.variable[key].data for key in keys))
+        found = dask.compute(*(array.variable[tuple(map(_as_key, part.values()))].data for part in parts))
     else:
         found = (_read(source, list(part.values())) for part in parts)
     return [_as_floats(np.asarray(values), fill) for values in found]
@@ -101,26 +112,16 @@ def _source(array: xr.DataArray) -> Source | None:
     return found if isinstance(found, Source) else None
 
 
-def _as_slice(pick: range) -> slice:
-    return slice(pick.start, pick.stop, pick.step)
+def _as_key(pick: Pick) -> Any:
+    return slice(pick.start, pick.stop, pick.step) if isinstance(pick, range) else pick
 
 
 def _read(source: Source, picks: Sequence[Pick]) -> np.ndarray:
     if any(isinstance(pick, range) and pick.step > 1 for pick in picks):
         return _read_lattice(source, picks)
-    rows: list[Any] = [
-        slice(pick, pick + 1)
-        if isinstance(pick, int)
-        else _as_slice(pick)
-        if isinstance(pick, range)
-        else np.sort(pick)
-        for pick in picks
-    ]
+    rows = [slice(pick, pick + 1) if isinstance(pick, int) else _as_key(pick) for pick in picks]
     is_box = all(isinstance(row, slice) for row in rows)
     values = source.read(tuple(rows)) if is_box else take_rows(source.read, rows, source.stored_chunk)
-    for axis, pick in enumerate(picks):
-        if isinstance(pick, np.ndarray):
-            values = values.take(np.argsort(np.argsort(pick)), axis)
     return values[tuple(0 if isinstance(pick, int) else slice(None) for pick in picks)]
 
 

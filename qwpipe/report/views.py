@@ -9,9 +9,9 @@ import numpy as np
 import xarray as xr
 
 from qwpipe.io.roles import VERTICAL, image_axes, is_map, spectral_dim, temporal_axis
-from qwpipe.labelled.gather_table import GATHER, OFFSET, GatherTable
+from qwpipe.labelled.gather_table import GATHER, GatherTable
 from qwpipe.report.packing import shortened
-from qwpipe.report.reading import Pick, Picks, ruler
+from qwpipe.report.reading import Pick, Picks
 
 _LONGEST = 8000  # samples along a side: a browser limits the size of a canvas
 _FEWEST_WHOLE, _WINDOWS = 4, 8  # slices are cut to windows if fewer whole ones would fit
@@ -106,7 +106,8 @@ def _spread(array: xr.DataArray, window: Mapping[Hashable, int], count: int) -> 
     counts = {dim: n for dim, n in counts.items() if n > 1}
     cuts = []
     for place in _places(list(counts.values()), count):
-        picks: dict[Hashable, Pick] = dict.fromkeys(array.dims, 0) | dict(zip(counts, place, strict=True))
+        picks: dict[Hashable, Pick] = dict.fromkeys(array.dims, 0)
+        picks.update(zip(counts, place, strict=True))
         for dim, n in window.items():
             start = (array.sizes[dim] - n) * place[list(counts).index(dim)] // (counts[dim] - 1) if dim in counts else 0
             picks[dim] = range(start, start + n)
@@ -139,19 +140,13 @@ def _gathers(array: xr.DataArray, table: GatherTable, along: Hashable, samples: 
             members = table.members(gather)
             traces = table.traces_at(members if members.size else np.arange(*table.starts[gather : gather + 2]))
             first = max(traces.size - size[0], 0) * (2 * number + 1) // (2 * len(places))
-            picks: dict[Hashable, Pick] = dict.fromkeys(array.dims, 0) | dict(zip(others, rest, strict=True))
+            picks: dict[Hashable, Pick] = dict.fromkeys(array.dims, 0)
+            picks.update(zip(others, rest, strict=True))
             picks |= {table.dim: traces[first : first + size[0]].astype(np.int64), along: range(size[1])}
             found.append(Cut(picks, shortened(f"gather {labels[traces[0]]}")))
         return found
 
     return View("Gathers", "gathers", table.dim, along, size, math.prod(counts), cuts)
-
-
-def across_name(array: xr.DataArray, view: View, cut: Cut) -> Hashable | None:
-    """A gather is labelled by its offsets, if it has any."""
-    if view.kind != "gathers" or OFFSET not in array.coords or array[OFFSET].dims != (view.across,):
-        return None
-    return OFFSET if np.ptp(ruler(array, view.across, OFFSET).values[cut.picks[view.across]]) else None
 
 
 def _scene(array: xr.DataArray, along: Hashable, lateral: Sequence[Hashable], samples: int) -> list[View]:

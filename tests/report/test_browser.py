@@ -70,7 +70,7 @@ def point(tab, part, across, down):
 
 def under(tab, part, across, down):
     tab.mouse.move(*point(tab, part, across, down))
-    return {name: float(value) for name, value in map(str.split, tab.inner_text("#readout").split(" · "))}
+    return {name: float(value) for name, value, *_ in map(str.split, tab.inner_text("#readout").split(" · "))}
 
 
 def wave(*shape):

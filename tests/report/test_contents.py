@@ -81,3 +81,15 @@ def test_a_gather_is_collected_from_all_over_a_file_and_put_in_order(monkeypatch
     (view,) = views_in(page.render(stored := qwpipe.read("a.zarr"), {"Output": stored}, None, {}))
     assert [piece["label"] for piece in view["slices"]] == ["gather 3", "gather 4", "gather 5"]
     np.testing.assert_allclose(unpacked(view["slices"][0]["outputs"][0]["output"]), x[[4, 7, 10, 1]], atol=0.02)
+
+
+def test_an_input_that_does_not_know_its_bands_takes_them_from_the_output():
+    x = xr.DataArray(noise(6, 20, 30))
+    colour = views_in(page.render(x, {"Output": x.assign_attrs(spectral_dimension="dim_0")}, None, {}))[0]
+    assert colour["kind"] == "colour" and colour["slices"][0]["spectra"]["axis"]["count"] == 6
+
+
+def test_an_axis_is_never_read_whole(monkeypatch):
+    monkeypatch.setattr(page, "_LARGEST", 300_000)
+    endless = xr.DataArray(np.broadcast_to(np.float32(1), 10**11))
+    assert len(views_in(page.render(endless, {"Output": endless}, None, {}))[0]["slices"]) > 3

@@ -11,7 +11,7 @@ function seriesOf(names, outputs, take, withRemoved = true) {
 }
 
 function placeOf(axis, index) {
-  return `${axis.name} ${format(coordinate(axis, index))}`;
+  return `${axis.name} ${format(coordinate(axis, index), 10)}${axis.unit ? ` ${axis.unit}` : ""}`;
 }
 
 function drawTrace(parent, names, {slice, raw}, line, span) {
@@ -40,15 +40,19 @@ function drawPixel(parent, names, area, [i, j]) {
 }
 
 /** Of the part in view, as it is displayed: with AGC if that is on. Returns the title of the f-k spectra. */
-function drawSpectra(parent, fkParent, names, {slice, outputs}, spans) {
+function drawSpectra(parent, fkParent, names, {slice, outputs, raw}, spans) {
+  const gained = outputs === raw ? "" : ", with AGC";
   const across = indicesInView(spans.across, slice.across.count, MOST_LINES);
   const down = indicesInView(spans.down, slice.down.count, MOST_SAMPLES);
   const spectra = outputs.map(planes => Object.fromEntries(PARTS.map(part => [part, powerSpectra(planes[part], across, down)])));
   const {byFrequency, fk} = spectra[0].input, peak = largest(byFrequency), fkPeak = largest(fk.values);
   const frequency = frequencyAxis("frequency", slice.down, fk.length, 0, 0.5 / (fk.length - 1));
-  const extent = (axis, {first, count}) => `${placeOf(axis, first)} to ${format(coordinate(axis, first + count - 1))}`;
+  const extent = (axis, {first, count}) => {
+    const [from, to] = [first, first + count - 1].map(index => format(coordinate(axis, index)));
+    return `${axis.name} ${from} to ${to} ${axis.unit ?? ""}`.trim();
+  };
   const series = seriesOf(names, spectra, found => decibels(found.byFrequency, peak));
-  new Plot(parent, `Amplitude spectra, ${extent(slice.down, down)}`).curves(series, frequency, "dB", {limits: [-60, 3]});
+  new Plot(parent, `Amplitude spectra, ${extent(slice.down, down)}${gained}`).curves(series, frequency, "dB", {limits: [-60, 3]});
   if (!fkParent) return "";
   const wavenumber = frequencyAxis("wavenumber", slice.across, fk.lines, -0.5, 1 / fk.lines);
   const limits = [[-60, 0]], colours = PALETTES.heat;
@@ -57,7 +61,7 @@ function drawSpectra(parent, fkParent, names, {slice, outputs}, spans) {
     const bitmap = paint({...fk, values: decibels(found[part].fk.values, fkPeak)}, limits, colours);
     new Plot(fkParent, `${title} (dB)`).picture({bitmap, limits, colours}, wavenumber, frequency);
   }));
-  return `f-k spectra, ${extent(slice.across, across)}, ${extent(slice.down, down)}`;
+  return `f-k spectra, ${extent(slice.across, across)}, ${extent(slice.down, down)}${gained}`;
 }
 
 /** What the run recorded, over all the data. */

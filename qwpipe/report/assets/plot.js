@@ -52,12 +52,12 @@ function roundNumbers(from, to, most) {
 /** Pairs of a share of the span and a value. An uneven axis has its ticks on samples. */
 function ticks(axis, span, most) {
   const [from, to] = span.map(share => share * axis.count - 0.5), share = index => (index - from) / (to - from);
-  if (axis.values || to - from < most) {
+  if (!axis.step || to - from < most) {
     const indices = to - from < most ? Array.from({length: Math.ceil(most) + 1}, (_, n) => Math.ceil(from) + n)
       : roundNumbers(from, to, most);
     return indices.filter(n => Number.isInteger(n) && n <= to).map(n => [share(n), coordinate(axis, Math.abs(n))]);
   }
-  const values = roundNumbers(coordinate(axis, from), coordinate(axis, to), most);
+  const values = roundNumbers(axis.first + from * axis.step, axis.first + to * axis.step, most);
   return values.map(value => [share((value - axis.first) / axis.step), value]);
 }
 
@@ -70,6 +70,7 @@ class Plot {
 
   /** Clears the canvas and places the box of the data, which has the shape `aspect` if that is given. */
   begin(aspect) {
+    this.canvas.style.maxHeight = aspect ? `${Math.ceil((this.canvas.clientWidth - 124) / aspect) + 44}px` : "";
     const {clientWidth: width, clientHeight: height} = this.canvas, ratio = window.devicePixelRatio;
     Object.assign(this.canvas, {width: width * ratio, height: height * ratio});
     this.box = {left: 62, top: 6, width: Math.max(width - 124, 10), height: height - 44};

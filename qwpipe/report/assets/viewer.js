@@ -108,8 +108,7 @@ function drawCharts() {
   if (area) drawPixel(curves, names, area, nearestSpectrum(area, mark));
   else {
     if (view.kind !== "line") drawTrace(curves, names, display, mark[0], spans.down);
-    const title = drawSpectra(curves, withFk && byId("fk"), names, display, spans);
-    byId("fk-title").textContent = title + (display.outputs === display.raw ? "" : ", with AGC");
+    byId("fk-title").textContent = drawSpectra(curves, withFk && byId("fk"), names, display, spans);
   }
   scrollTo(scrollX, scrolled);
 }
