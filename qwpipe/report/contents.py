@@ -12,11 +12,11 @@ from qwpipe.labelled.gather_table import OFFSET
 from qwpipe.labelled.units import SECONDS
 from qwpipe.report.leakage import Leakage
 from qwpipe.report.packing import as_json, packed, packed_axis, packed_size, shortened
-from qwpipe.report.reading import Picks, read_cost, read_parts, ruler
+from qwpipe.report.reading import Picks, is_computed, read_cost, read_parts, ruler
 from qwpipe.report.views import Cut, View, views_of
 
 Packed = dict[str, Any]
-_READ_SAMPLES = 6 * 10**8  # for each view
+_READ_SAMPLES, _COMPUTED_SAMPLES = 6 * 10**8, 2 * 10**7  # for each view
 _FEWEST_SLICES, _MOST_SLICES = 3, 500
 _SAMPLE_SIZE = 3.6  # characters for a sample of an output and of its removed part, with their maps
 _SPECTRA_SHARE = 0.3
@@ -47,14 +47,18 @@ def mean_leakage(views: Sequence[Packed], output: int) -> str:
     cells = sum(part["cells"] for part in found)
     if not cells:
         return "none to measure"
-    return f"{sum(part['leakage'] * part['cells'] for part in found) / cells:.2f}, the mean local correlation of removed and output"
+    return f"{sum(part['leakage'] * part['cells'] for part in found) / cells:.2f}"
 
 
 def _affordable(arrays: Sequence[xr.DataArray], view: View, room: float) -> list[Cut]:
     size = (len(arrays) - 1) * (2.07 * packed_size(*view.size) + 500) + 500
     count = max(1, min(view.total, _MOST_SLICES, int(room / size)))
+    if any(map(is_computed, arrays)):
+        fewest, most = 1, _COMPUTED_SAMPLES
+    else:
+        fewest, most = _FEWEST_SLICES, _READ_SAMPLES
     cost = sum(read_cost(array, view.cuts(1)[0].picks) for array in arrays)
-    return view.cuts(min(count, max(_FEWEST_SLICES, _READ_SAMPLES // max(cost, 1))))
+    return view.cuts(min(count, max(fewest, most // max(cost, 1))))
 
 
 def _read(arrays: Sequence[xr.DataArray], parts: Sequence[Picks], order: Sequence[Hashable]) -> list[list[np.ndarray]]:

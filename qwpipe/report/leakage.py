@@ -8,6 +8,7 @@ import scipy.ndimage
 _CELL, _WINDOW = 64, 3  # samples in a cell; cells along each side of a window
 _FEWEST = 48  # samples: in fewer, chance makes a large correlation
 _NOTABLE = 0.2
+_LEAST_LOSS = 0.02  # of the output's amplitude: a faint copy of a first break correlates well, but is no loss
 
 
 @dataclass(frozen=True)
@@ -19,7 +20,7 @@ class Leakage:
     """NaN where there is too little data, or next to nothing was removed."""
     removed_rms: np.ndarray
     matters: np.ndarray
-    """Where a loss would count: away from quiet parts, as before the first breaks, and from slivers at the edges."""
+    """Where a loss would count: away from quiet parts, and from slivers at the edges."""
 
     @classmethod
     def of(cls, output: np.ndarray, removed: np.ndarray) -> "Leakage":
@@ -41,7 +42,8 @@ class Leakage:
         usable = (count >= _FEWEST) & (kept > 1e-12 * square_a) & (taken > 1e-6 * kept + 1e-12 * square_b)
         norm = np.sqrt(np.where(usable & (kept * taken > 0), kept * taken, np.nan))
         rms = np.where(count > 0, np.sqrt(square_b) * scale, np.nan)
-        cross, matters = product - mean_a * mean_b, usable & (count > 0.5 * count.max())
+        cross = product - mean_a * mean_b
+        matters = usable & (count > 0.5 * count.max()) & (cross > _LEAST_LOSS * kept)
         for energy in (taken, kept + taken + 2 * cross) if usable.any() else ():
             matters &= energy >= 0.25 * np.median(energy[usable])
         return cls(cell, (cross / norm).clip(-1, 1), rms, matters)

@@ -111,7 +111,7 @@ def render(
     room = _LARGEST - len(_fill(parts, scores, content).encode(errors="replace")) - 1000 * len(outputs)
     views = packed_views(before, afters, is_picture, room)
     for number, found in enumerate(scores.values()):
-        found["Leakage, in the slices shown"] = mean_leakage(views, number)
+        found["Leakage (mean local correlation)"] = mean_leakage(views, number)
     return _fill(parts, scores, content | {"views": views})
 
 

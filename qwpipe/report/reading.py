@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 
 from qwpipe.engine.arrays import Source, take_rows
+from qwpipe.engine.stages import Output
 from qwpipe.errors import QwpipeError
 from qwpipe.io.roles import BANDS_KEY, spectral_axis, spectral_dim, with_bands
 from qwpipe.io.sources import lazy_of
@@ -105,6 +106,11 @@ def read_cost(array: xr.DataArray, picks: Picks) -> int:
         chunk[-1] = max(chunk[-1], _PAGE) if math.prod(chunk) == 1 else chunk[-1]
     met = (np.unique(np.asarray(pick) // size).size * size for pick, size in zip(picks.values(), chunk, strict=True))
     return math.prod(map(min, met, array.shape))
+
+
+def is_computed(array: xr.DataArray) -> bool:
+    """Whether it is the result of a step that has yet to run, which costs far more than reading."""
+    return bool(array.chunks) and isinstance(lazy_of(array.variable), Output)
 
 
 def _source(array: xr.DataArray) -> Source | None:

@@ -16,6 +16,7 @@ from qwpipe.report.reading import Pick, Picks
 _LONGEST = 8000  # samples along a side: a browser limits the size of a canvas
 _FEWEST_WHOLE, _WINDOWS = 4, 8  # slices are cut to windows if fewer whole ones would fit
 _SCENE_WINDOWS, _SCENE_SAMPLES = 5, 2**24
+_FEWEST_BANDS = 8  # for a section across them to show anything
 _EASTWARD = ("x", "lon", "longitude")
 
 
@@ -168,5 +169,5 @@ def _scene(array: xr.DataArray, along: Hashable, lateral: Sequence[Hashable], sa
     return [
         View("False colour", "colour", across, down, size, len(areas), lambda _: areas),
         View("Bands", "bands", across, down, size, bands, by_band),
-        *sections,
+        *(sections if bands >= _FEWEST_BANDS else []),
     ]

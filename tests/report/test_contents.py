@@ -11,6 +11,7 @@ from qwpipe.io.synthetic.recipes import Seismic
 from qwpipe.report import contents, page, reading
 from qwpipe.report.leakage import Leakage
 from qwpipe.report.packing import packed
+from qwpipe.report.views import views_of
 from tests.helpers import noise, section
 
 
@@ -39,6 +40,7 @@ def test_leakage_shows_where_it_is():
     found = Leakage.of(after, clean + 0.3 * noise(80, 104) - after)
     assert abs(found.correlation[:, :5].mean()) < 0.05 and found.correlation[:, 8:].mean() > 0.5
     assert found.worst()[0][2] > 52 and not Leakage.of(clean, 0 * clean).worst()
+    assert not Leakage.of(clean, 0.005 * clean).worst()
 
 
 def test_the_page_of_ten_terabytes_is_small_reads_little_and_spans_the_survey(monkeypatch):
@@ -93,3 +95,10 @@ def test_an_axis_is_never_read_whole(monkeypatch):
     monkeypatch.setattr(page, "_LARGEST", 300_000)
     endless = xr.DataArray(np.broadcast_to(np.float32(1), 10**11))
     assert len(views_in(page.render(endless, {"Output": endless}, None, {}))[0]["slices"]) > 3
+
+
+def test_few_slices_are_asked_of_a_result_that_is_not_computed_yet():
+    stored = Seismic(shape=(3000, 3000, 1000)).build()
+    view = views_of(stored, False, 4 * 10**6)[0]
+    counts = [len(contents._affordable([stored, x], view, 5e6)) for x in (stored, qwpipe.denoise(stored, sigma=1))]
+    assert counts[0] > 5 and counts[1] == 1

@@ -51,7 +51,7 @@ def test_a_pipelines_report_is_self_contained_and_its_numbers_are_right():
     for part in (
         "PSNR",
         "SSIM",
-        "Leakage, in the slices shown",
+        "Leakage (mean local correlation)",
         "projected",
         "resolved pipeline",
         '"fast"',

@@ -28,7 +28,7 @@ function nearestSpectrum(area, mark) {
 function drawPixel(parent, names, area, [i, j]) {
   const {step, rows, axis} = area.spectra, line = i / step * rows + j / step;
   const outputs = area.spectra.unpacked ??= area.spectra.outputs.map(unpackOutput);
-  const held = step > 1 ? ` (the page holds one pixel in ${step} each way)` : "";
+  const held = step > 1 ? ` (nearest held: 1 in ${step})` : "";
   const title = `Spectrum at ${placeOf(area.across, i)}, ${placeOf(area.down, j)}${held}`;
   new Plot(parent, title).curves(seriesOf(names, outputs, plane => lineOf(plane, line), false), axis, "");
   const removed = outputs.map((planes, n) => ({
