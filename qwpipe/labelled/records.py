@@ -91,7 +91,7 @@ def _profiles(entry: Mapping[str, Any]) -> list[str]:
 
 def _sensor(entry: Mapping[str, Any]) -> list[str]:
     if not entry.get("surveyed", True):
-        return ["too few pixels or channels to survey the sensor, so its noise was taken as even"]
+        return ["too few pixels or channels, or too little noise, to survey the sensor, so its noise was taken as even"]
     lines = ["photon noise, which grows with the signal"] * entry["photon_noise"]
     if correlation := entry["channel_correlation"]:
         lines.append(

@@ -180,3 +180,9 @@ def test_each_channel_keeps_its_mean_over_a_dark_area(kind, chance):
         (v - SCENE)[LAKE].mean(axis=(0, 1)) / SCENE[LAKE].mean() for v in (without_impulses, denoised(noisy))
     )
     assert abs(after.mean()) < chance and after.std() < before.std()
+
+
+def test_a_scene_of_bars_along_the_columns_is_no_stripes_and_a_clean_one_comes_back():
+    bars = np.broadcast_to(SCENE[50:51], SCENE.shape)
+    assert psnr(denoised(white(bars)), bars) > 48
+    assert abs(denoised(SCENE.astype(float)) - SCENE).max() < 1e-6

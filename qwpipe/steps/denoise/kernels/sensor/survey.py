@@ -19,11 +19,14 @@ _TURNS = 3
 _MOST_COMPONENTS = 32
 _PIXELS_PER_CHANNEL, _LEAST_CHANNELS = 4, 8
 _FAINT = 2e-3  # the energy of stripes that leave the covariance as it is
+_BARS = 3  # means with so much more variance than the rest may hold what no other pixel shows
+_STRONG = 30  # in energy: stripes have no component that stands out so
+_NO_NOISE = 1e-5  # of the data's deviation
 _SETTLED = 0.08  # the most that a turn changes the noise of nearly all channels, for it to be the last
 
 
 def survey(bad: Sequence[int], patches: np.ndarray) -> Sensor | None:
-    """From (patch, line, column, channel), with NaN where there is no data. None if that is too little to tell."""
+    """From (patch, line, column, channel), with NaN where there is no data. None if it has too little data or noise to tell."""
     spectra = flat(patches)
     total = subspace.moments(spectra[:: max(1, len(spectra) // max(2500, 8 * spectra.shape[1]) - 1) | 1])
     usable = subspace.usable_channels(total, bad)
@@ -35,7 +38,10 @@ def survey(bad: Sequence[int], patches: np.ndarray) -> Sensor | None:
     if sum(block.live.sum() for block in blocks) < _PIXELS_PER_CHANNEL * channels.size:
         return None
     with one_thread():
-        sensor = _learn(blocks, _first_guess(blocks, channels, total))
+        sensor = _first_guess(blocks, channels, total)
+        if np.median(sensor.unit / np.sqrt(np.diag(total["scatter"])[channels] / total["count"])) < _NO_NOISE:
+            return None
+        sensor = _learn(blocks, sensor)
     named = {int(usable[c]): {int(usable[k]): w for k, w in ends.items()} for c, ends in found.items()}
     return replace(sensor, interpolated=named)
 
@@ -115,13 +121,28 @@ def _with_shared_noise(sensor: Sensor, repaired: list[Repaired]) -> Sensor:
 
 
 def _centred(block: np.ndarray, live: np.ndarray) -> np.ndarray:
-    """Its live spectra, without the means of columns and lines: a stripe that became a component would stay one."""
+    """Its live spectra, without the stripes in the means of columns and lines: one that became a component would stay one."""
     centred = block.copy()
-    for axis in (0, 1):
+    for axis in (0, 1) if live.any() else ():
         centred[~live] = 0
         counts = np.maximum(live.sum(axis, keepdims=True), 1).astype(block.dtype)
-        centred -= centred.sum(axis, keepdims=True) / counts[..., None]
+        means = centred.sum(axis, keepdims=True) / counts[..., None]
+        centred -= means
+        if means.var(axis=1 - axis).sum() > _BARS * pixels(centred, live)[::7].var(axis=0).sum():
+            centred += _scene_of(means.reshape(-1, block.shape[2])).reshape(means.shape)
     return pixels(centred, live)
+
+
+def _scene_of(means: np.ndarray) -> np.ndarray:
+    """The few components of (element, channel) that stand far above the rest, where neighbouring elements agree."""
+    padded = (
+        np.pad(means, ((1, 1), (0, 0)), "reflect") if len(means) > 1 else np.zeros((3, means.shape[1]), means.dtype)
+    )
+    before, after = padded[:-2], padded[2:]
+    agreed = np.clip(means, np.minimum(before, after), np.maximum(before, after))
+    values, vectors = np.linalg.eigh(agreed @ agreed.T)
+    strong = vectors[:, values > _STRONG * np.quantile(values, 0.7)]
+    return strong @ (strong.T @ means)
 
 
 def _unexplained(covariance: np.ndarray) -> np.ndarray:
