@@ -124,14 +124,22 @@ def test_a_cube_by_its_controls(show):
 
 
 def test_the_worst_leak_is_one_click_away(show):
-    clean = wave(5, 200, 300)
+    clean = wave(5, 160, 160)
     after = clean.copy()
-    after[3, 140:170, 200:230] *= 0.4
-    tab = show(clean + 0.3 * noise(5, 200, 300), after)
+    after[3, 70:100, 60:90] *= 0.4
+    tab = show(clean + 0.3 * noise(5, 160, 160), after)
     tab.locator("#worst button").first.click()
     found = under(tab, "correlation", 0.5, 0.5)
     assert tab.inner_text("#where").startswith("inline 103")
-    assert 780 <= found["crossline"] <= 840 and 800 <= found["time"] <= 920
+    assert 640 <= found["crossline"] <= 700 and 240 <= found["time"] <= 360
+
+
+def test_the_gain_of_the_removed_part_follows_the_zoom(show):
+    clean = wave(40, 80)
+    tab = show(clean + noise(40, 80) * np.where(np.arange(80) < 15, 0.3, 0.003), clean)
+    assert greys(tab, "removed").std() < 3
+    tab.click("#zoom-in")
+    assert greys(tab, "removed").std() > 20 and "× 100" in tab.inner_text("[data-part=removed] figcaption")
 
 
 def test_raw_gathers_have_one_gain_and_an_f_k_spectrum(show):

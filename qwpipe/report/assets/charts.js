@@ -16,7 +16,10 @@ function placeOf(axis, index) {
 
 function drawTrace(parent, names, {slice, raw}, line, span) {
   const plot = new Plot(parent, `Samples at ${placeOf(slice.across, line)}, without gain`);
-  plot.curves(seriesOf(names, raw, plane => lineOf(plane, line)), slice.down, "", {span});
+  const series = seriesOf(names, raw, plane => lineOf(plane, line));
+  const {first, count} = indicesInView(span, slice.down.count, Infinity);
+  const limits = rangeOf(series.map(({values}) => ({values: values.subarray(first, first + count)})));
+  plot.curves(series, slice.down, "", {span, limits});
 }
 
 /** The pixel nearest to `mark` of those whose spectra the page holds. */

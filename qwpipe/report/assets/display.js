@@ -38,10 +38,23 @@ function limitsOf(values, clip) {
   return [-reach, reach];
 }
 
-/** The round gain at which the largest of the removed parts fills the input's scale. */
-function ownGain(outputs, limits, clip) {
-  const shares = outputs.flatMap(({removed}) => channelsOf(removed, limits.length)
-    .map((values, n) => 2 * reachOf(values, clip) / (limits[n][1] - limits[n][0])));
+/** The samples of one channel that are in view. */
+function valuesInView(plane, channel, channels, spans) {
+  const width = plane.lines / channels;
+  const across = indicesInView(spans.across, width, Infinity), down = indicesInView(spans.down, plane.length, Infinity);
+  const values = new Float64Array(across.count * down.count);
+  for (let i = 0; i < across.count; i++) {
+    values.set(lineOf(plane, channel * width + across.first + i).subarray(down.first, down.first + down.count), i * down.count);
+  }
+  return values;
+}
+
+/** The round gain at which the largest of the removed parts fills the input's scale. A few bursts do not hold it down. */
+function ownGain(outputs, limits, clip, spans) {
+  const shares = outputs.flatMap(({removed}) => limits.map(([low, high], channel) => {
+    const sizes = sortedSample(valuesInView(removed, channel, limits.length, spans)).map(Math.abs).sort();
+    return 2 * Math.min(percentile(sizes, clip), 2 * percentile(sizes, 90)) / (high - low);
+  }));
   const most = 1 / largest(shares), power = 10 ** Math.floor(Math.log10(most));
   if (!Number.isFinite(most) || (most < 1 && most > 0.5)) return 1;
   return power * [7, 5, 3, 2, 1.5, 1].find(n => n === 1 || n * power <= most);
@@ -54,7 +67,15 @@ class Display {
     this.outputs = withGain(raw, agc, slice.down);
     const reference = this.outputs[0][agc === "output" ? "output" : "input"];
     this.limits = channelsOf(reference, channels).map(values => limitsOf(values, clip));
-    this.boost = boost === "auto" ? ownGain(this.outputs, this.limits, clip) : Number(boost);
+    this.gainFor = spans => boost === "auto" ? ownGain(this.outputs, this.limits, clip, spans) : Number(boost);
+  }
+
+  /** The removed part's own gain follows what is in view, so that a faint leak shows when one zooms to it. */
+  focus(spans) {
+    if (spans === this.spans) return;
+    const boost = this.gainFor(spans);
+    if (boost !== this.boost) this.outputs.forEach((_, output) => this.pictures.delete(`${output} removed`));
+    Object.assign(this, {spans, boost});
   }
 
   picture(output, part) {

@@ -73,6 +73,7 @@ function redraw() {
 
 function drawPanels() {
   const {display, slice: {across, down}, spans, mark, view} = state;
+  display.focus(spans);
   const shape = across.count / down.count, isMap = ["colour", "bands", "plane"].includes(view.kind);
   for (const {plot, output, part: own} of state.panels) {
     const part = own === "output" && state.flickered ? "input" : own;
