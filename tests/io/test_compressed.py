@@ -148,7 +148,7 @@ def test_later_steps_and_outputs_get_the_exact_data():
 
 
 def test_a_report_says_that_it_shows_a_compressed_output(monkeypatch):
-    monkeypatch.setattr(builder.page, "render", lambda source, outputs, truth, facts: json.dumps(facts))
+    monkeypatch.setattr("qwpipe.report.page.render", lambda source, outputs, truth, facts: json.dumps(facts))
     np.save("in.npy", noise(20, 30))
     qwpipe.run({"source": "in.npy", "steps": [{"save": {"path": "x.zarr", "snr": 20}}, {"report": "qc.html"}]})
     assert "as stored" in json.loads(Path("qc.html").read_text())["Compressed"]
