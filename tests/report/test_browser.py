@@ -16,6 +16,11 @@ MIDDLE_ROW = """canvas => {
   const pixels = canvas.getContext("2d").getImageData(70, Math.round(canvas.height * SHARE), canvas.width - 140, 1).data;
   return Array.from(pixels.filter((_, n) => n % 4 === 0));
 }"""
+BRIGHTEST = """canvas => {
+  const {data, width, height} = canvas.getContext("2d").getImageData(62, 6, canvas.width - 124, canvas.height - 44);
+  const green = data.filter((_, n) => n % 4 === 1), at = green.indexOf(largest(green));
+  return [at % width / width, Math.floor(at / width) / height];
+}"""
 
 
 @pytest.fixture(scope="module")
@@ -139,7 +144,7 @@ def test_the_gain_of_the_removed_part_follows_the_zoom(show):
     tab = show(clean + noise(40, 80) * np.where(np.arange(80) < 15, 0.3, 0.003), clean)
     assert greys(tab, "removed").std() < 3
     tab.click("#zoom-in")
-    assert greys(tab, "removed").std() > 20 and "× 100" in tab.inner_text("[data-part=removed] figcaption")
+    assert greys(tab, "removed").std() > 20 and "× 150" in tab.inner_text("[data-part=removed] figcaption")
 
 
 def test_raw_gathers_have_one_gain_and_an_f_k_spectrum(show):
@@ -151,12 +156,7 @@ def test_raw_gathers_have_one_gain_and_an_f_k_spectrum(show):
     assert under(tab, "input", 4.5 / 40, 0.5)["offset"] == 100
     deep = greys(tab, "input", 0.8).std()
     assert deep > 3 and greys(tab, "output", 0.8).std() == pytest.approx(deep / 2, rel=0.15)
-    shot = tab.locator("#fk canvas").first.evaluate(
-        "c => [c.width, c.height, Array.from(c.getContext('2d').getImageData(62, 6, c.width - 124, c.height - 44).data"
-        ".filter((_, n) => n % 4 === 1))]"
-    )
-    green = np.reshape(shot[2], (shot[1] - 44, shot[0] - 124))
-    f, k = np.argwhere(green == green.max()).mean(axis=0) / green.shape
+    k, f = tab.locator("#fk canvas").first.evaluate(BRIGHTEST)
     assert f * 125 == pytest.approx(25, abs=1) and k - 0.5 == pytest.approx(1 / 20, abs=0.02)
     tab.select_option("#agc", "off")
     assert greys(tab, "input", 0.8).std() < 1
