@@ -113,7 +113,7 @@ def _encode(symbols: np.ndarray, counts: np.ndarray, starts: np.ndarray, words: 
         count = np.uint32(counts[symbols[n]])
         full = state >> (32 - _BITS) >= count
         words[np.uintp(at - 1)] = state
-        state, at = np.uint32(state >> 16 * full), at - full
+        state, at = np.uint32(state >> 16 * full), at - int(full)
         whole = np.uint32(state // count)
         state = np.uint32(state + whole * (_TOTAL - count) + starts[symbols[n]])
     words[at - 1], words[at - 2] = state & 0xFFFF, state >> 16

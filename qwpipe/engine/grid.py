@@ -194,7 +194,7 @@ def fit_tiling(tiling: Tiling, most: int, halo: int) -> Tiling:
 
 def _fitting_lengths(length: int, period: int, halo: int) -> list[tuple[int, int, int]]:
     """The count of tiles, their core and their whole length. Cores are multiples of 8, which shards can cut in chunks."""
-    found = {}
+    found: dict[int, tuple[int, int, int]] = {}
     for periods in (
         n for n in range(_round_up(8 + 2 * halo, period) // period, _LONGEST // period + 1) if _is_smooth(n)
     ):
