@@ -22,7 +22,10 @@ def central_box(array: xr.DataArray) -> dict[Hashable, range | int]:
     others = [dim for dim, size in array.sizes.items() if dim != along and size > 1][-2:]
     kept = [*others, along] if array.sizes[along] > 1 or not others else others
     whole = spectral_dim(array)
-    sizes = {dim: array.sizes[dim] if dim == whole else min(array.sizes[dim], _LONGEST[len(kept)]) for dim in kept}
+    fits = math.prod(array.sizes[dim] for dim in kept) <= _SAMPLES
+    sizes = {
+        dim: array.sizes[dim] if fits or dim == whole else min(array.sizes[dim], _LONGEST[len(kept)]) for dim in kept
+    }
     while math.prod(sizes.values()) > _SAMPLES and max(sizes[dim] for dim in others) > 1:
         longest = max(others, key=sizes.__getitem__)
         sizes[longest] = sizes[longest] * 9 // 10

@@ -102,3 +102,8 @@ def test_few_slices_are_asked_of_a_result_that_is_not_computed_yet():
     view = views_of(stored, False, 4 * 10**6)[0]
     counts = [len(contents._affordable([stored, x], view, 5e6)) for x in (stored, qwpipe.denoise(stored, sigma=1))]
     assert counts[0] > 5 and counts[1] == 1
+
+
+def test_a_long_gather_is_measured_whole():
+    x = xr.DataArray(np.ones((4, 2500)), dims=("trace", "time"))
+    assert "<td>20.0%</td>" in page.render(x, {"Output": x.where(x.time >= 100, 0)}, None, {})

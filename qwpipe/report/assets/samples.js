@@ -76,5 +76,5 @@ function coordinate(axis, index) {
 function format(value, digits = 8) {
   if (Number.isNaN(value)) return "no data";
   const rounded = Number(value.toPrecision(digits)), size = Math.abs(rounded);
-  return size && (size < 1e-3 || size >= 10 ** Math.max(digits, 5)) ? rounded.toExponential() : String(rounded);
+  return size && (size < 1e-3 || size >= 10 ** Math.max(digits, 5)) ? rounded.toExponential().replace("+", "") : String(rounded);
 }
