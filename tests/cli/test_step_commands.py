@@ -10,17 +10,7 @@ import qwpipe
 from qwpipe import QwpipeError, steps
 from qwpipe.cli import app
 from qwpipe.pipeline.steps import model_of
-from tests.helpers import cube
-
-
-def command(line):
-    app.main(line.split(), standalone_mode=False)
-
-
-@pytest.fixture
-def line():
-    qwpipe.write(cube(48, 64), "in.zarr")
-    return qwpipe.read("in.zarr")
+from tests.cli.running import command
 
 
 @pytest.mark.parametrize("name", steps.NAMES)

@@ -13,18 +13,8 @@ from numba.core import event
 
 import qwpipe
 from qwpipe import QwpipeError, _jit
-from qwpipe.cli import app, messages
-from tests.helpers import cube
-
-
-def command(line):
-    app.main(line.split(), standalone_mode=False)
-
-
-@pytest.fixture
-def line():
-    qwpipe.write(cube(48, 64), "in.zarr")
-    return qwpipe.read("in.zarr")
+from qwpipe.cli import messages
+from tests.cli.running import command
 
 
 @pytest.mark.parametrize("words", ["destripe in.zarr out.zarr", "run p.yaml"])
