@@ -270,7 +270,7 @@ def as_read(array: xr.DataArray) -> xr.DataArray:
     """With dask in place of the lazy indexing of our engine for xarray, under which arithmetic would load it all."""
 
     def restored(variable: xr.Variable) -> xr.Variable | None:
-        source = internals.source_under(variable)
+        source = None if isinstance(variable, xr.IndexVariable) else internals.source_under(variable)
         return None if source is None else lazy_variable(variable.dims, source, variable.attrs)
 
     coords = {name: new for name, coord in array.coords.items() if (new := restored(coord.variable)) is not None}
