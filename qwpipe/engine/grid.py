@@ -204,7 +204,8 @@ def _fitting_lengths(length: int, period: int, halo: int) -> list[tuple[int, int
 
 
 def _is_smooth(number: int) -> bool:
-    return 210**8 % number == 0
+    """Whether it has no prime factor above 7, which makes a quick FFT."""
+    return (2 * 3 * 5 * 7) ** 8 % number == 0
 
 
 def _longest_core(shape: Sequence[int], axes: Sequence[int], axis: int) -> int:

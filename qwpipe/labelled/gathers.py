@@ -22,7 +22,7 @@ from qwpipe.engine.graph import to_dask
 from qwpipe.engine.identity import lineage
 from qwpipe.engine.inline import Inline, Placeholder
 from qwpipe.engine.stages import NOTES, Arrays, Notes, Reduction, Stage
-from qwpipe.engine.windows import Input, Layout
+from qwpipe.engine.windows import Layout
 from qwpipe.errors import QwpipeError
 from qwpipe.io.sources import lazy_of, lazy_variable
 from qwpipe.labelled.gaps import check_mask
@@ -162,9 +162,7 @@ def _over_gathers(step: _Step, samples: Samples, table: GatherTable, arguments: 
     windows: dict[str, Any] = {"samples": table.window(samples.lazy, job.axis(), block)}
     windows |= {key: table.window(mask, job.axis(), block) for key, mask in masks.items()}
     grid = block_counts([table.starts[-1]], [block])
-    stage = Stage(
-        name, grid, functools.partial(_run_block, job), windows, outputs, _work(model, outputs, windows["samples"])
-    )
+    stage = Stage(name, grid, functools.partial(_run_block, job), windows, outputs, _work(model, outputs))
     stage = stage.with_notes(Notes(_TALLIES + job.shared_notes, functools.partial(_describe, name, summed)))
     made = {key: table.in_file_order(stage[key], job.axis(dims[key])) for key in outputs}
     if isinstance(model.result, Made):
@@ -183,7 +181,7 @@ def _shape(output: Lazy, axis: int, table: GatherTable) -> tuple[int, ...]:
     return (*output.shape[:axis], int(table.starts[-1]), *output.shape[axis + 1 :])
 
 
-def _work(model: _Plan, outputs: Mapping[str, Layout], window: Input) -> int:
+def _work(model: _Plan, outputs: Mapping[str, Layout]) -> int:
     stages = [node for node in lineage(model.outputs.values()) if isinstance(node, Stage)]
     held = sum(array.nbytes for array in (*model.inputs.values(), *model.outputs.values()))
     blocks = sum(math.prod(layout.block) * layout.dtype.itemsize for layout in outputs.values())

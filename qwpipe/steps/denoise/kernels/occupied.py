@@ -34,9 +34,8 @@ class WithinSignal:
     even: Denoiser
 
     def __call__(self, stack: np.ndarray, noise: Noise) -> np.ndarray:
-        if (
-            isinstance(noise, LocalNoise) and not self.denoiser.second
-        ):  # one level alone needs its usual waveforms there
+        # Under uneven noise, one level alone needs its usual waveforms.
+        if isinstance(noise, LocalNoise) and not self.denoiser.second:
             return self.denoiser(stack, noise)
         blocks = [self._block(block, noise.of_block(n)) for n, block in enumerate(stack)]
         return np.stack(blocks) if len(blocks) > 1 else blocks[0][None]
